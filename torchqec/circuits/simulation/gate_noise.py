@@ -99,7 +99,7 @@ class GateNoise:
 
         The channels do not depend on the angles of the rotations.
         """
-        gates = self._gates[wiring.gates.T]
+        gates = self._gates[wiring.gates.T.contiguous()]
         if not (self._has_rotation_errors or self._takes_time):
             return CircuitNoise(gates, None, [])
         qubits = torch.stack([wiring.places // self._qubits, wiring.places % self._qubits], 2)

@@ -118,7 +118,7 @@ class Steps:
         spread, self._generators = _step_tables(self._levels, rotations.dtype, rotations.device)
         first, second = pair.contiguous().flatten(1, 2)
         gates = gates.flatten(0, 1)
-        product = ((first @ spread[0]) * (second @ spread[1])).view_as(gates)
+        product = (first @ spread[0]).mul_(second @ spread[1]).view_as(gates)
         self._matrices = torch.bmm(gates, product).unflatten(0, pair.shape[1:3]).unbind()
         self._places = wiring.places.T
         self._before = self._places.roll(1, 0)
