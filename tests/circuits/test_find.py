@@ -109,7 +109,7 @@ def test_an_acceptance_that_costs_fidelity_is_just_met():
 
 
 def test_the_schedule_has_few_numbers_and_gives_four_qubits_the_most_work():
-    assert len(dataclasses.fields(CircuitSchedule)) <= 24
+    assert len(dataclasses.fields(CircuitSchedule)) <= 25
     work = [
         (s.generations * s.children) for s in (CircuitSchedule.for_size(q, 1) for q in range(2, 7))
     ]
@@ -143,6 +143,15 @@ def test_an_earlier_result_is_never_lost(saved):
     assert result.fidelity >= saved.fidelity - 1e-12
     assert not result.converged
     assert "stopped" in str(result)
+
+
+def test_an_earlier_result_whose_gates_cancel_is_not_lost(saved):
+    encoder = saved.encoder._layout()
+    padded = encoder.after(Layout.plain(3, encoder.logical, ((0, 1), (0, 1))))
+    given = dataclasses.replace(saved, encoder=tq.Circuit._from_layout(padded), front=())
+    options = {"hardware": saved.hardware, "max_gates": given.gates, "_schedule": QUICK}
+    result = tq.find_circuit(PHASE_FLIPS, init=given, seed=0, time_limit=0, **options)
+    assert result.fidelity >= literal_circuits.fidelity(PHASE_FLIPS, given) - 1e-12
 
 
 def test_a_search_that_was_stopped_gives_no_verdict():

@@ -59,24 +59,30 @@ class Finish:
         """Return the best encoder and decoder for each number of gates from 0 to `limit`.
 
         This list is the Pareto front. `finalists` and `kept` hold pairs of an encoder and a
-        decoder. The `finalists` are optimized further. The `kept` pairs are considered as they are,
-        and one of them must have no gates. Pairs in which two CZ gates cancel are excluded. If no
-        pair remains for some number of gates, the list repeats its previous entry there.
+        decoder. The `finalists` are optimized further, and excluded if two of their CZ gates
+        cancel. If no pair remains for some number of gates, the list repeats its previous entry
+        there.
+
+        The `kept` pairs are considered as they are, and one of them must have no gates. No entry is
+        worse than a kept pair of its length, and the list is extended to the longest kept pair.
         """
         polished, factor = self._polished(finalists)
-        usable = [
-            pair for pair in (*kept, *polished, *finalists) if not self._has_cancelling_gates(pair)
-        ]
-        by_gates = {c.gates: c.layouts for c in _best_of_each_length(self._evaluated(usable))}
+        usable = [pair for pair in (*polished, *finalists) if not self._has_cancelling_gates(pair)]
+        scored = self._evaluated([*kept, *usable])
+        by_gates = {c.gates: c.layouts for c in _best_of_each_length(scored)}
+        given = {c.gates: c.layouts for c in _best_of_each_length(scored[: len(kept)])}
         front = [by_gates[0]]
-        for gates in range(1, limit + 1):
+        for gates in range(1, max(limit, *given) + 1):
             longer = rewrites.with_idle_gate(front[-1], self._problem.hardware.coupling)
             longer = [pair for pair in longer if not self._has_cancelling_gates(pair)] or front[-1:]
             rivals = [by_gates[gates]] if gates in by_gates else []
             rivals += longer[: 1 if self._rounds.stopped else None]
             front.append(_best(self._evaluated(rivals, Scoring(factor))).layouts)
+        # The entries were chosen under scaled error rates, so compare them again with the kept
+        # pairs under the true ones.
+        rivals = [given.get(gates, pair) for gates, pair in enumerate(front)]
         log.info("%s: %d finalists", CircuitStage.POLISH.value, len(finalists))
-        return self._tidied(front)
+        return self._tidied(self._first_unless_worse(front, rivals, _TRUE_VALUE))
 
     def _polished(self, pairs: Sequence[Layouts]) -> tuple[list[Layouts], float]:
         """Fully optimize the best pair of an encoder and a decoder for each number of gates.
