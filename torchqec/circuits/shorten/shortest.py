@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -80,8 +81,7 @@ def _shortest(target: Tensor, descents: Descents) -> Layout | None:
             return completed
     if generic_gates(qubits, logical) > _MOST_GENERIC_GATES:
         raise _too_large(target)
-    generic = _generic(target, descents, mutator)
-    return generic and (_structured(target, generic, descents, mutator) or generic)
+    return _structured(target, descents, mutator) or _generic(target, descents, mutator)
 
 
 def _completed(layout: Layout, target: Tensor, descents: Descents) -> Layout | None:
@@ -128,23 +128,31 @@ def _generic(target: Tensor, descents: Descents, mutator: Mutator) -> Layout | N
     return None
 
 
-def _structured(
-    target: Tensor, known: Layout, descents: Descents, mutator: Mutator
-) -> Layout | None:
-    """Search for an exact encoder of the isometry `target` with fewer gates than `known` has.
+def _structured(target: Tensor, descents: Descents, mutator: Mutator) -> Layout | None:
+    """Search for an exact encoder of `target` with no more gates than a generic isometry needs.
 
-    The result is None if the evolutionary search finds none. It tries at most two gates for each
-    qubit, because beyond that there are too many circuits to find a special one by chance.
+    The result is None if the evolutionary search finds none. It tries about two gates for each
+    qubit at most, because beyond that there are too many circuits to find a special one by chance.
+
+    A code from a numerical search often has a symmetry that holds only to about 1e-7. Many circuits
+    then reach an infidelity of zero up to rounding errors, but only some of them can also reproduce
+    that small asymmetry. So the population keeps more equally good circuits than usual, and the
+    search is repeated if none of its shortest circuits can be made exact.
     """
-    limit, schedule = min(len(known.pairs) - 1, 2 * mutator.qubits), descents.schedule
-    if limit < 0:
-        return None
+    logical, schedule = target.shape[1].bit_length() - 1, descents.schedule
+    varied = replace(descents, schedule=replace(schedule, alternatives=schedule.elite))
+    sizes = mutator.qubits, mutator.coupling, logical
     objective = distance_from(target, descents.like)
-    sizes = mutator.qubits, mutator.coupling, len(known.logical)
-    population = EncoderEvolution(_STAGE, descents, objective, *sizes, fixed_inputs=True).run(limit)
-    leaders = population.leaders(len(known.pairs) - 1, schedule.alternatives)
-    near = (c.layouts[0] for c in leaders if c.infidelity <= schedule.same)
-    return _first_exact(near, target, schedule)
+    evolution = EncoderEvolution(_STAGE, varied, objective, *sizes, fixed_inputs=True)
+    best, most = None, generic_gates(mutator.qubits, logical)
+    for _ in range(schedule.alternatives):
+        leaders = evolution.run(min(most, 2 * mutator.qubits)).leaders(most, schedule.elite)
+        near = (c.layouts[0] for c in leaders if c.infidelity <= schedule.same)
+        if exact := _first_exact(near, target, schedule):
+            best, most = exact, len(exact.pairs) - 1
+        if not any(c.gates <= most and c.infidelity <= schedule.tolerance for c in leaders):
+            break
+    return best
 
 
 def _first_exact(
