@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchqec.circuits.layout import Layout
-from torchqec.circuits.simulation.rotations import quaternions_of, unitaries_of
+from torchqec.circuits.simulation.rotations import Quaternions, quaternions_of, unitaries_of
 from torchqec.circuits.simulation.steps import Wiring, in_slots
+from torchqec.circuits.simulation.vectors import Isometries
 
 #: An encoder alone, or an encoder and a decoder.
 Layouts = tuple[Layout, ...]
@@ -47,6 +48,15 @@ class CircuitBatch(NamedTuple):
             for side, part in zip(zip(*old, strict=True), parts, strict=True)
         ]
         return list(zip(*sides, strict=True))
+
+    def isometries(self, logical: int) -> tuple[Quaternions, Isometries]:
+        """Simulate a batch of encoders of `logical` qubits, with perfect gates.
+
+        Return their rotations and their isometries. Each of the two can propagate a gradient back.
+        """
+        quaternions = Quaternions(self.points)
+        (wiring,), (rotations,) = by_circuit(quaternions.unitaries(), self.carried)
+        return quaternions, Isometries(wiring, rotations, logical)
 
 
 def by_circuit(slots: Tensor, carried: Sequence[Tensor]) -> tuple[list[Wiring], Sequence[Tensor]]:

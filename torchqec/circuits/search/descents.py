@@ -37,10 +37,10 @@ class Descents:
     ) -> Candidates:
         """Optimize the rotations of each entry, and return the results in the same order.
 
-        An entry is one circuit, or an encoder and a decoder. If the entries are decoders alone,
-        `inputs` holds the states that each of them acts on. The work is neither shared among the
-        processes of `torchrun` nor saved to a checkpoint. To get both, call this method from a
-        function that `Rounds.run` executes.
+        An entry is one circuit, or an encoder and a decoder. `inputs` holds any data that the
+        objective needs for each entry, such as the states that a decoder acts on. The work is
+        neither shared among the processes of `torchrun` nor saved to a checkpoint. To get both,
+        call this method from a function that `Rounds.run` executes.
         """
         if not entries:
             return []

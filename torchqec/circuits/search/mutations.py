@@ -116,14 +116,15 @@ class Mutator:
         position = self._below(len(layout.pairs))
         return self._inserted(layout.without_gate(position), position, layout.pairs[position])
 
-    def flip(self, layout: Layout) -> Layout:
-        """Put random Pauli gates before two of the circuit's rotations.
+    def redraw(self, layout: Layout) -> Layout:
+        """Keep the gates, but replace some consecutive rotations by random ones.
 
-        Many local maxima of the fidelity differ only by such Pauli gates.
+        One arrangement of gates has many local maxima of the fidelity, and small changes of the
+        rotations do not lead from one to another.
         """
         rotations = layout.rotations.copy()
-        for _ in range(2):
-            rotations[self._below(len(rotations))] @= _UNITS[1 + self._below(3)]
+        first, last = sorted(self._below(len(rotations)) for _ in range(2))
+        rotations[first : last + 1] = self.rotations(last + 1 - first)
         return layout._replace(rotations=rotations)
 
     def exchange(self, decoder: Layout) -> Layout | None:
@@ -179,6 +180,16 @@ class Mutator:
         pairs, outputs = (*decoder.pairs[:kept], *ending), self.sites(len(decoder.logical))
         return Layout(pairs, np.concatenate(rotations), outputs)
 
+    def new_encoder(self, encoder: Layout) -> Layout:
+        """Return a random encoder with as many gates as `encoder`, and with random input qubits.
+
+        The gates come in random order, so some of them may entangle ancillas with each other before
+        the logical state reaches them.
+        """
+        new = self.circuit(len(encoder.pairs), self.sites(len(encoder.logical)))
+        order = self.random.permutation(len(new.pairs))
+        return new._replace(pairs=tuple(new.pairs[k] for k in order))
+
     def _inserted(self, layout: Layout, position: int, pair: Pair) -> Layout:
         """Insert a CZ gate on the qubits `pair`, so that it becomes gate number `position`.
 
@@ -204,4 +215,4 @@ ENCODER_MUTATIONS = (*GATE_MUTATIONS, Mutator.reseat)
 #: The mutations of either circuit, when an encoder and a decoder are searched for together.
 PAIR_MUTATIONS = (*ENCODER_MUTATIONS, Mutator.insert_two)
 #: The mutations of a decoder whose encoder stays fixed.
-DECODER_MUTATIONS = (*GATE_MUTATIONS, Mutator.rebase, Mutator.flip, Mutator.exchange)
+DECODER_MUTATIONS = (*GATE_MUTATIONS, Mutator.rebase, Mutator.redraw, Mutator.exchange)

@@ -11,14 +11,13 @@ from torchqec._petz import Action
 from torchqec._runner import Objective
 from torchqec._utils import tolerances
 from torchqec.channels import Channel
-from torchqec.circuits.batch import by_circuit
+from torchqec.circuits.batch import CircuitBatch, by_circuit
 from torchqec.circuits.simulation.fidelity import Simulator
 from torchqec.circuits.simulation.rotations import Quaternions
-from torchqec.circuits.simulation.vectors import Isometries
 from torchqec.optim.descent import Evaluation
 from torchqec.optim.directions import Tensors
 
-IsometryLoss = Callable[[Tensor], tuple[Tensor, Tensor]]
+IsometryLoss = Callable[[Tensor, Tensors], tuple[Tensor, Tensor]]
 
 # The cost of one real multiplication. `Objective.cost` counts complex multiplications, and each of
 # those takes four real ones.
@@ -125,7 +124,7 @@ def petz_infidelity(noise: Channel, dim: int, like: Tensor) -> Objective:
     """
     action = Action(noise, dim, like.to(like.dtype.to_complex()), reused=True)
 
-    def loss(isometries: Tensor) -> tuple[Tensor, Tensor]:
+    def loss(isometries: Tensor, _: Tensors) -> tuple[Tensor, Tensor]:
         return action.loss_and_gradient(isometries, lambda block: block.petz_loss_and_gradient())
 
     objective = _of_encoder(loss, noise.dim_in, dim, like)
@@ -143,28 +142,35 @@ def distance_from(isometry: Tensor, like: Tensor) -> Objective:
     Its value is 1 − |tr(V†U)|²/d², where V is `isometry`, U is the encoder's isometry, and d is the
     logical dimension.
     """
-    target, dim = isometry.to(like.device, like.dtype.to_complex()), isometry.shape[1]
+    target = isometry.to(like.device, like.dtype.to_complex())
+    return _of_encoder(lambda own, _: _distance(own, target), *isometry.shape, like)
 
-    def loss(isometries: Tensor) -> tuple[Tensor, Tensor]:
-        overlap = (target.conj() * isometries).sum((1, 2))
-        return dim**2 - overlap.abs().square(), -2 * overlap[:, None, None] * target
 
-    return _of_encoder(loss, len(isometry), dim, like)
+def distance_from_each(size: int, dim: int, like: Tensor) -> Objective:
+    """Return the objective of `distance_from`, but with a separate isometry for each encoder.
+
+    The caller appends these isometries (circuits, size, dim) to `CircuitBatch.carried`.
+    """
+    return _of_encoder(lambda own, carried: _distance(own, carried[-1]), size, dim, like)
+
+
+def _distance(isometries: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    """Return d² − |tr(V†U)|² for each isometry U and its `target` V, and the gradient in U."""
+    overlap = (target.conj() * isometries).sum((1, 2))
+    return target.shape[-1] ** 2 - overlap.abs().square(), -2 * overlap[:, None, None] * target
 
 
 def _of_encoder(loss: IsometryLoss, size: int, dim: int, like: Tensor) -> Objective:
     """Return an objective for encoder circuits, from a function of their isometries.
 
     `loss` takes isometries (circuits, size, dim), where `size` is the physical dimension and `dim`
-    the logical one. It returns dim² times the infidelity of each isometry, and the gradient of that
-    value with respect to the isometry.
+    the logical one, and the tensors `CircuitBatch.carried`. It returns dim² times the infidelity of
+    each isometry, and the gradient of that value with respect to the isometry.
     """
 
     def evaluate(points: Tensor, carried: Tensors) -> Evaluation:
-        quaternions = Quaternions(points)
-        (wiring,), (rotations,) = by_circuit(quaternions.unitaries(), carried)
-        isometries = Isometries(wiring, rotations, dim.bit_length() - 1)
-        value, gradient = loss(isometries.values.contiguous())
+        quaternions, isometries = CircuitBatch(points, carried).isometries(dim.bit_length() - 1)
+        value, gradient = loss(isometries.values.contiguous(), carried)
         pulled = quaternions.gradient(isometries.pull_back(gradient))
         return Evaluation(value / dim**2, pulled / dim**2, carried)
 

@@ -1,9 +1,10 @@
 """The evolution of encoders and decoders together, under the fidelity of the whole circuit.
 
-Each generation has two kinds of children. In the first kind, either circuit is mutated and all
+Each generation has three kinds of children. In the first kind, either circuit is mutated and all
 rotations are optimized; these children find a good code. In the second kind the encoder stays
 fixed, and only the decoder is new. A good code has many decoders of nearly equal fidelity, each in
-a narrow basin, so most children are of the second kind.
+a narrow basin, so most children are of this kind. In the third kind the decoder stays fixed, and
+the encoder is a different circuit for nearly the same code.
 """
 
 import functools
@@ -11,7 +12,7 @@ import math
 from collections.abc import Sequence
 
 from torchqec._runner import Budget, Objective
-from torchqec.circuits.batch import Layouts
+from torchqec.circuits.batch import CircuitBatch, Layouts
 from torchqec.circuits.hardware import error_range
 from torchqec.circuits.search import selection
 from torchqec.circuits.search.descents import NO_STEPS, Descents
@@ -22,6 +23,7 @@ from torchqec.circuits.search.mutations import (
     Mutation,
     Mutator,
 )
+from torchqec.circuits.search.objectives import distance_from_each
 from torchqec.circuits.search.population import (
     CircuitCandidate,
     Population,
@@ -151,12 +153,13 @@ class PairEvolution:
         """Make this process's part of one generation of new circuits, and return the best of them.
 
         `parents` are the pairs in which the encoder or the decoder is mutated. `for_decoders` are
-        the pairs in which only the decoder is mutated, giving pairs of at most `most` gates. All
-        children get a few optimization steps, and only the best get more.
+        the pairs in which one circuit stays fixed. Their mutated decoders give pairs of at most
+        `most` gates. The best children of each kind then have all their rotations optimized.
         """
         mutator = self._problem.mutator(part.random)
         survivors = self._mutant_pairs(generation, parents, mutator, part)
         survivors += self._new_decoders(generation, for_decoders, most, mutator, part)
+        survivors += self._new_encoders(for_decoders, mutator, part)
         return self._refined(survivors + self._variants_of_best(mutator, part))
 
     def _mutant_pairs(
@@ -191,13 +194,16 @@ class PairEvolution:
     def _new_decoders(
         self, generation: int, parents: Parents, most: int, mutator: Mutator, part: RankPart
     ) -> list[Layouts]:
-        """Optimize many decoders briefly with their encoders fixed, and return the best pairs.
+        """Optimize many decoders with their encoders fixed, and return the best pairs.
 
         There are two kinds of new decoder. The first kind is made by mutating the decoder of one of
         the `parents`, such that encoder and decoder together have `most` or `most` − 1 gates. The
         second kind is drawn at random, for encoders from the earlier search for encoders alone.
         This gives another chance to codes that have dropped out of the current population. The
         fraction of random decoders falls from one generation to the next.
+
+        All decoders are optimized until they are near an optimum. After only a few steps, the best
+        ones would be those that return to their parent, and not those that find a new optimum.
         """
         schedule, mutations = self._schedule, self._with_corrections(DECODER_MUTATIONS)
 
@@ -212,7 +218,7 @@ class PairEvolution:
             return parent[0], *mutator.shaken(decoder, schedule.shake)
 
         total = part.count(schedule.decoders_per_child * schedule.children)
-        count = 2 * total // (2 + generation) if self._measures else 0
+        count = total // (1 + generation) if self._measures else 0
         encoders = selection.encoder_parents(self._encoders, self.limit)
         new = encoders.children(new_for, count, part.random)
         pairs = new + parents.children(mutant_of, total - len(new), part.random)
@@ -221,14 +227,40 @@ class PairEvolution:
         scoring, like = self._scoring._replace(relaxed=True), self._descents.like
         inputs = self._problem.encoded([encoder for encoder, _ in pairs], scoring, like)
         objective, decoders = self._problem.objective(scoring, like), [pair[1:] for pair in pairs]
-        found = self._descents.run(_STAGE, objective, decoders, schedule.screening, inputs)
-        screened = [
+        found = self._descents.run(_STAGE, objective, decoders, schedule.approach, inputs)
+        scored = [
             candidate._replace(layouts=(encoder, *candidate.layouts))
             for (encoder, _), candidate in zip(pairs, found, strict=True)
         ]
-        fraction = schedule.survivors**2
-        groups = screened[: len(new)], screened[len(new) :]
-        return [pair for group in groups for pair in selection.varied_survivors(group, fraction)]
+        # Select among the two kinds separately, because few random decoders are as good as mutants.
+        return [
+            pair
+            for group in (scored[: len(new)], scored[len(new) :])
+            for pair in selection.varied_survivors(group, schedule, objective.resolution)
+        ]
+
+    def _new_encoders(self, parents: Parents, mutator: Mutator, part: RankPart) -> list[Layouts]:
+        """Fit random encoders to the codes of the parents, and return the pairs that fit best.
+
+        Each new encoder keeps its parent's decoder. Many circuits prepare nearly the same code, but
+        each can deform that code in different ways, and spreads the errors of its gates
+        differently. Mutations rarely lead from one of these circuits to another.
+        """
+        schedule, like = self._schedule, self._descents.like
+        count = part.count(schedule.encoders_per_child * schedule.children)
+        pairs = parents.children(lambda parent: parent, count, part.random)
+        if not pairs:
+            return []
+        old = CircuitBatch.of([pair[:1] for pair in pairs], like)
+        codes = old.isometries(self._problem.logical)[1].values
+        objective = distance_from_each(*codes.shape[1:], like)
+        new: list[Layouts] = [(mutator.new_encoder(encoder),) for encoder, _ in pairs]
+        found = self._descents.run(_STAGE, objective, new, schedule.screening, codes)
+        fitted = by_infidelity(
+            candidate._replace(layouts=(*candidate.layouts, decoder))
+            for candidate, (_, decoder) in zip(found, pairs, strict=True)
+        )
+        return [c.layouts for c in fitted[: math.ceil(schedule.survivors**2 * len(fitted))]]
 
     def _variants_of_best(self, mutator: Mutator, part: RankPart) -> list[Layouts]:
         """Return modified copies of the best pair of an encoder and a decoder.

@@ -16,7 +16,7 @@ class CircuitSchedule:
     """
 
     #: The most generations in which encoders and decoders evolve together.
-    generations: int = 36
+    generations: int = 20
     #: The most generations in which encoders evolve alone.
     encoder_generations: int = 8
     #: The number of mutated circuits (children) in one generation that have all their rotations
@@ -25,6 +25,9 @@ class CircuitSchedule:
     #: In each generation, the search also tries new decoders for encoders that stay fixed. Their
     #: number is this factor times `children`, the number of fully optimized mutated circuits.
     decoders_per_child: int = 6
+    #: In each generation, the search also fits new encoder circuits to the codes that it has found.
+    #: Their number is this factor times `children`.
+    encoders_per_child: int = 3
     #: The number of qubits for which the search runs the most generations and tries the most
     #: circuits; see `for_size`.
     full_effort_qubits: int = 4
@@ -40,15 +43,15 @@ class CircuitSchedule:
     #: the circuits are compared with.
     ideal_time: float = 0.25
 
-    #: The number of L-BFGS steps that every new circuit gets at first. This is called screening,
+    #: The number of L-BFGS steps that a new circuit gets at first. This is called screening,
     #: because most circuits are clearly worse than the best after these steps.
     screening_steps: int = 20
-    #: All new circuits are first optimized briefly, for `screening_steps` steps. This fraction of
-    #: them, the best ones, is then optimized further. The search also tries many new decoders for
-    #: encoders that stay fixed, and for those the fraction is the square of this number.
+    #: After their first optimization, this fraction of the new circuits, the best ones, is
+    #: optimized further. The search also tries many new decoders for fixed encoders, and new
+    #: encoders for fixed decoders. For those, the fraction is the square of this number.
     survivors: float = 0.36
     #: The number of further L-BFGS steps for the circuits that are best after their
-    #: `screening_steps`.
+    #: `screening_steps`. It is also the step limit for a new decoder whose encoder stays fixed.
     refinement_steps: int = 50
     #: The L-BFGS steps for the circuits that are returned.
     polish_steps: int = 400
@@ -141,6 +144,11 @@ class CircuitSchedule:
     def refinement(self) -> Budget:
         """The step limit and the tolerance for the second optimization of a promising circuit."""
         return Budget(self.refinement_steps, self.tolerance)
+
+    @property
+    def approach(self) -> Budget:
+        """The step limit and the tolerance for coming near an optimum from a distant start."""
+        return Budget(self.refinement_steps, self.same)
 
     @property
     def polish(self) -> Budget:

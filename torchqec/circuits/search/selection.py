@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +11,12 @@ import numpy as np
 from torchqec.circuits.batch import Layouts
 from torchqec.circuits.search.population import (
     CircuitCandidate,
-    Lengths,
     Member,
     Population,
     by_infidelity,
     lengths,
 )
+from torchqec.circuits.search.schedule import CircuitSchedule
 
 
 class Parents(NamedTuple):
@@ -61,9 +61,10 @@ def decoder_parents(population: Population, limit: int) -> tuple[Parents, int]:
     """Choose the pairs of circuits whose decoders will be mutated, and a limit on their gates.
 
     Among the pairs of an encoder and a decoder that have nearly the lowest infidelity, take the
-    shortest encoder. The parents are all pairs in the population whose encoder has that length. A
-    mutated pair may have one gate more than the best pair, but not more than `limit`. That number
-    of gates is returned with the parents.
+    shortest encoder. The parents are all pairs in the population whose encoder has that length, and
+    those that are as long as the best pair are preferred. A mutated pair may have one gate more
+    than the best pair, but not more than `limit`. That number of gates is returned with the
+    parents.
     """
     ranked, schedule = by_infidelity(c for c in population if c.gates <= limit), population.schedule
     if not ranked:
@@ -74,7 +75,7 @@ def decoder_parents(population: Population, limit: int) -> tuple[Parents, int]:
     members, weights = [], []
     for key, cell in population.cells.items():
         if key[0] == encoder_gates:
-            decay = schedule.length_decay ** max(sum(key) - most, most - 1 - sum(key))
+            decay = schedule.length_decay ** abs(sum(key) - ranked[0].gates)
             members += cell
             weights += [decay / (schedule.elite + rank) for rank in range(len(cell))]
     return _charged(population, members, np.array(weights)), most
@@ -98,25 +99,23 @@ def encoder_parents(encoders: Population, limit: int) -> Parents:
     return Parents(leaders, weights / weights.sum())
 
 
-def varied_survivors(screened: Sequence[CircuitCandidate], fraction: float) -> list[Layouts]:
-    """Return the best `fraction` of the mutated pairs of circuits of each length.
+def varied_survivors(
+    found: Sequence[CircuitCandidate], schedule: CircuitSchedule, resolution: float
+) -> list[Layouts]:
+    """Return the best few of the pairs of circuits of each length, without duplicates.
 
-    Only one pair is kept for each arrangement of the decoder's gates. Many mutated pairs return to
-    the original pair when they are optimized, and without this rule such duplicates would make up
-    most of the result.
+    Many mutated pairs return to the original pair when they are optimized, and such duplicates
+    would make up most of the result. They are removed by the same rules as in a `Population`.
+    `resolution` is the rounding error of an infidelity.
     """
-    groups: dict[Lengths, list[Layouts]] = defaultdict(list)
-    for candidate in by_infidelity(screened):
-        groups[lengths(candidate.layouts)].append(candidate.layouts)
-    survivors: list[Layouts] = []
-    for group in groups.values():
-        firsts: dict[Hashable, Layouts] = {}
-        for layouts in group:
-            firsts.setdefault(layouts[-1].topology, layouts)
-            if len(firsts) == math.ceil(fraction * len(group)):
-                break
-        survivors += firsts.values()
-    return survivors
+    distinct = Population(schedule, resolution)
+    distinct.add(by_infidelity(found))
+    counts = Counter(lengths(candidate.layouts) for candidate in found)
+    return [
+        member.candidate.layouts
+        for key, cell in distinct.cells.items()
+        for member in cell[: math.ceil(schedule.survivors**2 * counts[key])]
+    ]
 
 
 def _charged(population: Population, members: Sequence[Member], weights: np.ndarray) -> Parents:

@@ -9,11 +9,9 @@ import torch
 from scipy.optimize import least_squares
 from torch import Tensor
 
-from torchqec.circuits.batch import CircuitBatch, by_circuit
+from torchqec.circuits.batch import CircuitBatch
 from torchqec.circuits.layout import Layout
 from torchqec.circuits.search.schedule import CircuitSchedule
-from torchqec.circuits.simulation.rotations import Quaternions
-from torchqec.circuits.simulation.vectors import Isometries
 
 #: A circuit counts as an exact encoder if its isometry differs from the requested one by less than
 #: this, in the Frobenius norm and up to a global phase.
@@ -23,7 +21,7 @@ _DOUBLE = torch.empty(0, dtype=torch.float64, device="cpu")
 
 def isometry_of(layout: Layout, logical: int) -> Tensor:
     """Return the isometry of an encoder with `logical` logical qubits."""
-    return _simulated(CircuitBatch.of([(layout,)], _DOUBLE), logical)[1].values[0]
+    return CircuitBatch.of([(layout,)], _DOUBLE).isometries(logical)[1].values[0]
 
 
 def made_exact(layout: Layout, target: Tensor, schedule: CircuitSchedule) -> Layout | None:
@@ -46,10 +44,10 @@ def made_exact(layout: Layout, target: Tensor, schedule: CircuitSchedule) -> Lay
         )
 
     def residual(x: np.ndarray) -> np.ndarray:
-        return _reals(_simulated(at(x), logical)[1].values[0] - np.exp(1j * x[0]) * target)
+        return _reals(at(x).isometries(logical)[1].values[0] - np.exp(1j * x[0]) * target)
 
     def jacobian(x: np.ndarray) -> np.ndarray:
-        quaternions, isometries = _simulated(at(x, count), logical)
+        quaternions, isometries = at(x, count).isometries(logical)
         rotations = quaternions.gradient(isometries.pull_back(units)).flatten(1).numpy()
         return np.column_stack([_reals(-1j * np.exp(1j * x[0]) * target), rotations])
 
@@ -64,12 +62,6 @@ def made_exact(layout: Layout, target: Tensor, schedule: CircuitSchedule) -> Lay
         }
         x = least_squares(residual, x, jacobian, **limits).x
     return at(x).entries([(layout,)])[0][0] if np.linalg.norm(residual(x)) <= ACCURACY else None
-
-
-def _simulated(batch: CircuitBatch, logical: int) -> tuple[Quaternions, Isometries]:
-    quaternions = Quaternions(batch.points)
-    (wiring,), (rotations,) = by_circuit(quaternions.unitaries(), batch.carried)
-    return quaternions, Isometries(wiring, rotations, logical)
 
 
 def _reals(amplitudes: Tensor) -> np.ndarray:
