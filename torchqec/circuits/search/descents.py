@@ -1,6 +1,5 @@
 """Optimizing the rotations of many circuits at once."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -45,9 +44,10 @@ class Descents:
         if not entries:
             return []
         # Sort the circuits by length before splitting them into batches, because each batch is
-        # padded to its longest circuit.
+        # padded to its longest circuit. Round the number of batches down, because every step of a
+        # batch has a fixed cost, which does not shrink when more processes share the circuits.
         order = sorted(range(len(entries)), key=lambda k: lengths(entries[k]))
-        count = math.ceil(len(order) / self.schedule.width) if self.like.is_cpu else 1
+        count = max(1, len(order) // self.schedule.width) if self.like.is_cpu else 1
         groups = [group.tolist() for group in np.array_split(order, count)]
         found: dict[int, CircuitCandidate] = {}
         for group in self.rounds.progress.over(stage.value, groups):

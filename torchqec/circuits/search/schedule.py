@@ -58,9 +58,9 @@ class CircuitSchedule:
     #: The optimization of a circuit's rotations ends when a step lowers the infidelity by less than
     #: this fraction.
     tolerance: float = 4e-5
-    #: The largest number of circuits that are optimized in one batch on a CPU. It is also the
-    #: number of candidates that are kept at each step of the beam searches, which look for Clifford
-    #: encoders and for promising sets of a device's qubits.
+    #: On a CPU, circuits are optimized in batches of this size, or of up to twice this size. It is
+    #: also the number of candidates that are kept at each step of the beam searches, which look for
+    #: Clifford encoders and for promising sets of a device's qubits.
     width: int = 128
 
     #: The number of candidates that a population keeps for each combination of the encoder's and
