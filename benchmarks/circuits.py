@@ -22,7 +22,7 @@ class Search(NamedTuple):
 
     make_noise: Callable[[], tq.Channel]
     max_gates: int
-    #: The fidelity that an independent search reached. With None, the best of all seeds is used.
+    #: The best fidelity that is known. With None, the best of all seeds is used.
     goal: float | None = None
     decoder: str = "measure"
     hardware: tq.Hardware | None = None
@@ -56,8 +56,8 @@ SEARCHES = {
     "damping 0.25 on 4, at most 8": Search(_damping, 8, 0.918628),
     "damping 0.25 on 4, at most 9": Search(_damping, 9, 0.919602),
     "damping 0.25 on 4, unitary decoder": Search(_damping, 9, 0.90508, "unitary"),
-    "damping 0.25 on a noisy line, at most 8": Search(_damping, 8, 0.889430, hardware=_LINE),
-    "damping 0.25 on a noisy line, at most 10": Search(_damping, 10, 0.892587, hardware=_LINE),
+    "damping 0.25 on a noisy line, at most 8": Search(_damping, 8, 0.889942, hardware=_LINE),
+    "damping 0.25 on a noisy line, at most 10": Search(_damping, 10, 0.893531, hardware=_LINE),
     "uneven damping on 4": Search(_uneven, 8),
     "thermal relaxation on 4": Search(_thermal, 8),
     "biased Pauli noise on 4": Search(_biased, 8),

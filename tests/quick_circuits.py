@@ -14,6 +14,7 @@ def schedule(generations=3, children=6, steps=8):
         generations=generations,
         encoder_generations=0,
         children=children,
+        encoders_per_child=0,
         patience=1,
         screening_steps=steps,
         refinement_steps=steps,

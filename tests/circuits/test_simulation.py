@@ -118,6 +118,20 @@ def test_the_analytic_gradients_of_a_padded_batch(kind):
     assert_allclose(values, alone, atol=1e-13)
 
 
+def test_each_new_encoder_is_compared_with_its_own_code():
+    draw = Mutator(3, [(0, 1), (1, 2)], 0)
+    encoders = [draw.new_encoder(draw.circuit(gates, (0,))) for gates in (1, 2, 3)]
+    assert [len(encoder.pairs) for encoder in encoders] == [1, 2, 3]
+    batch = CircuitBatch.of([(encoder,) for encoder in encoders], DOUBLE)
+    targets = torch.stack([torch.tensor(literal.random_isometry(8, 2, k)) for k in range(3)])
+    objective = objectives.distance_from_each(8, 2, DOUBLE)
+    values = objective.evaluate(batch.points, (*batch.carried, targets)).value
+    for encoder, target, value in zip(encoders, targets, values, strict=True):
+        unitary = tq.Circuit._from_layout(encoder).unitary().detach()
+        isometry = unitary[:, [0, 4 >> encoder.logical[0]]]
+        assert value == pytest.approx(1 - abs(torch.trace(target.mH @ isometry)) ** 2 / 4)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_the_neutral_edits_change_nothing(seed):
     draw = mutator(3, seed)

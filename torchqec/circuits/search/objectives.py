@@ -143,7 +143,8 @@ def distance_from(isometry: Tensor, like: Tensor) -> Objective:
     logical dimension.
     """
     target = isometry.to(like.device, like.dtype.to_complex())
-    return _of_encoder(lambda own, _: _distance(own, target), *isometry.shape, like)
+    size, dim = isometry.shape
+    return _of_encoder(lambda own, _: _distance(own, target), size, dim, like)
 
 
 def distance_from_each(size: int, dim: int, like: Tensor) -> Objective:

@@ -253,7 +253,7 @@ class PairEvolution:
             return []
         old = CircuitBatch.of([pair[:1] for pair in pairs], like)
         codes = old.isometries(self._problem.logical)[1].values
-        objective = distance_from_each(*codes.shape[1:], like)
+        objective = distance_from_each(codes.shape[1], codes.shape[2], like)
         new: list[Layouts] = [(mutator.new_encoder(encoder),) for encoder, _ in pairs]
         found = self._descents.run(_STAGE, objective, new, schedule.screening, codes)
         fitted = by_infidelity(

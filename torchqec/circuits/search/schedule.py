@@ -38,7 +38,7 @@ class CircuitSchedule:
     #: already as good as the best code with perfect gates. In the second, a unitary decoder was
     #: requested, but the search is in its first phase, in which decoders may still measure; then
     #: only that phase ends.
-    short_patience: float = 0.15
+    short_patience: float = 0.09
     #: The fraction of a time limit that is spent on finding the best code with perfect gates, which
     #: the circuits are compared with.
     ideal_time: float = 0.25
