@@ -214,5 +214,12 @@ GATE_MUTATIONS: tuple[Mutation, ...] = (Mutator.insert, Mutator.split, Mutator.d
 ENCODER_MUTATIONS = (*GATE_MUTATIONS, Mutator.reseat)
 #: The mutations of either circuit, when an encoder and a decoder are searched for together.
 PAIR_MUTATIONS = (*ENCODER_MUTATIONS, Mutator.insert_two)
-#: The mutations of a decoder whose encoder stays fixed.
-DECODER_MUTATIONS = (*GATE_MUTATIONS, Mutator.rebase, Mutator.redraw, Mutator.exchange)
+#: The mutations of a decoder whose encoder stays fixed. `exchange` is listed twice, because it
+#: leads to a different good decoder more often than the mutations that move, add or remove a gate.
+DECODER_MUTATIONS = (
+    *GATE_MUTATIONS,
+    Mutator.rebase,
+    Mutator.redraw,
+    Mutator.exchange,
+    Mutator.exchange,
+)
