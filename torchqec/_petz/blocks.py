@@ -285,7 +285,7 @@ class Choi:
         """Return the `count` largest Kraus operators of Petz's decoder, made trace-preserving."""
         squares, vectors = linalg.spectrum(noisy_projector(self.data, self.dim))
         decoder = self._whitened(squares, vectors)[1][..., :count, :, :]
-        return nearest_decoder(decoder @ vectors.mH.unsqueeze(-3))
+        return nearest_decoder(preceded_by(decoder, vectors.mH))
 
     def petz_on_support(self) -> tuple[Tensor, Tensor]:
         squares, vectors = linalg.spectrum(noisy_projector(self.data, self.dim))
@@ -383,6 +383,14 @@ def fewest_operators(decoder: Tensor, negligible: float | None = None) -> Tensor
     _, norms, directions = linalg.svd(decoder.flatten(1))
     count = max(1, int((norms > (negligible or tolerances.rounding(norms.dtype))).sum()))
     return (norms[:count, None] * directions[:count]).unflatten(1, decoder.shape[1:])
+
+
+def preceded_by(decoder: Tensor, matrix: Tensor) -> Tensor:
+    """Multiply each Kraus operator of a decoder by `matrix` from the right, as in a basis change.
+
+    The operators are stacked first, because broadcasting would copy `matrix` for each of them.
+    """
+    return (decoder.flatten(-3, -2) @ matrix).unflatten(-2, decoder.shape[-3:-1])
 
 
 def nearest_decoder(operators: Tensor) -> Tensor:

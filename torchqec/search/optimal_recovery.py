@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchqec._petz import Action, Block, Choi
 from torchqec._petz.acceptance import acceptance_matrix, accepted_deficit, has_sectors, noisy_state
-from torchqec._petz.blocks import fewest_operators
+from torchqec._petz.blocks import fewest_operators, preceded_by
 from torchqec._petz.decoders import trace_preserving
 from torchqec._petz.parts import Part, checked_rank, petz_start, require_decoder_memory
 from torchqec._results import checked_acceptance
@@ -286,12 +286,12 @@ def _in_eigenbasis(block: Block, decoder: Tensor) -> tuple[Block, Tensor, Tensor
     if not has_sectors(block):
         return block, decoder, None
     basis = linalg.eigh(noisy_state(block))[1]
-    return block.within(basis), decoder @ basis.unsqueeze(-3), basis
+    return block.within(basis), preceded_by(decoder, basis), basis
 
 
 def _in_first_basis(decoder: Tensor, basis: Tensor | None) -> Tensor:
     """Convert a decoder from the noisy state's eigenbasis `basis` back to the original basis."""
-    return decoder if basis is None else decoder @ basis.mH.unsqueeze(-3)
+    return decoder if basis is None else preceded_by(decoder, basis.mH)
 
 
 def _on_populated_levels(block: Block, accepting: Tensor) -> Tensor:

@@ -23,6 +23,7 @@ from torch.nn.functional import pad
 
 from torchqec._petz import Block
 from torchqec._petz.acceptance import noisy_state, sum_over_sectors
+from torchqec._petz.blocks import preceded_by
 from torchqec._utils import linalg, tolerances
 
 # When a post-selecting decoder is initialized, it rejects a measurement outcome with odds
@@ -110,7 +111,7 @@ class Rejection:
             torch.cat(
                 [
                     block.decoder_gradient(self.accepting(stack)),
-                    self.rejecting(stack) @ (self.dim * state).unsqueeze(-3),
+                    preceded_by(self.rejecting(stack), self.dim * state),
                 ],
                 -3,
             )

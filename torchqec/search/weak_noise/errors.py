@@ -1,15 +1,17 @@
 """The likeliest Kraus operators of a channel, found from its tensor factors."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 import torch
+from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from torchqec._utils import linalg
 from torchqec.channels import CPMap
 
-# The Kraus operators of one tensor factor are formed if they have at most this many entries.
+# Kraus operators are formed only as long as they have at most this many entries in total.
 _MOST_ENTRIES = 2**24
 
 
@@ -34,9 +36,11 @@ def likeliest_errors(factors: Sequence[Tensor], levels: np.ndarray, count: int) 
         levels: The indices of the input basis states whose columns are wanted.
 
     Returns:
-        The operators, shaped `(count, outputs, levels)`. Output basis states that no operator
-        reaches are left out.
+        The operators, shaped `(count, outputs, levels)`. There are fewer of them if they would take
+        too much memory.
     """
+    entries = len(levels) * math.prod(kraus.shape[1] for kraus in factors)
+    count = max(1, min(count, _MOST_ENTRIES // entries))
     # Build the tensor product one factor at a time. After each factor, keep only the `count`
     # likeliest Kraus operators.
     digits = np.unravel_index(levels, [kraus.shape[-1] for kraus in factors])
@@ -47,4 +51,24 @@ def likeliest_errors(factors: Sequence[Tensor], levels: np.ndarray, count: int) 
         rates, chosen = (part[:count] for part in rates.sort(descending=True, stable=True))
         errors = errors[chosen // len(kraus), :, None] * columns[chosen % len(kraus), None]
         errors = errors.flatten(1, 2)
-    return errors[:, errors.abs().sum((0, 2)) > 0]
+    return errors
+
+
+def orthogonal_groups(is_reached: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Divide error operators into groups whose outputs have no basis state in common.
+
+    `is_reached[k, i]` says whether the operator k can give the output basis state i. Operators E
+    and E′ of different groups have E†E′ = 0, so they meet the Knill–Laflamme conditions anyway.
+
+    Returns:
+        Two tables with one row for each group: the indices of its operators, and those of its
+        output basis states. Short rows are filled up with −1.
+    """
+    count, labels = connected_components(is_reached @ is_reached.T)
+    is_member = labels == np.arange(count)[:, None]
+
+    def indices(mask: np.ndarray) -> np.ndarray:
+        order = np.argsort(~mask, 1, kind="stable")[:, : mask.sum(1).max()]
+        return np.where(np.take_along_axis(mask, order, 1), order, -1)
+
+    return indices(is_member), indices(is_member @ is_reached)

@@ -6,6 +6,7 @@ s_k = ‖E_k U‖/√d. Near a good code U, the loss d²(1 − F) is about ½‖
     ρ_kl = √(2d) · traceless(U†E_k†E_l U) / (s_k + s_l).
 """
 
+import bisect
 import math
 from collections.abc import Callable, Sequence
 
@@ -13,12 +14,13 @@ import numpy as np
 import scipy.linalg
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchqec._spaces import Linear
 from torchqec._utils import linalg
 from torchqec.optim.geometry import Geometry, dot
 from torchqec.search.weak_noise.coordinates import SpaceCoordinates
-from torchqec.search.weak_noise.errors import likeliest_errors
+from torchqec.search.weak_noise.errors import likeliest_errors, orthogonal_groups
 
 _MOST_ERRORS = 48
 # An error E is left out of the Knill–Laflamme conditions if ‖E U‖², for the code U, is below this
@@ -37,7 +39,8 @@ class KnillLaflammeResidual:
     Near a good code, the loss is about ½‖ρ‖². The class implements `optim.frames.Residual`.
 
     Args:
-        errors: The likeliest Kraus operators of the noise, shaped `(count, outputs, inputs)`. The
+        errors: The likeliest Kraus operators of the noise, shaped
+            `(groups, count, outputs, inputs)`. The outputs of different groups are orthogonal. The
             inputs are only the basis states that the codes of `space` may use.
     """
 
@@ -71,16 +74,23 @@ class KnillLaflammeResidual:
                 the residual.
         """
         coordinates, d = SpaceCoordinates(space, like), space.d
-        entries = len(coordinates.levels) * math.prod(kraus.shape[1] for kraus in factors)
+        errors = likeliest_errors(factors, coordinates.levels, _MOST_ERRORS)
+        is_reached = (errors != 0).any(-1).cpu().numpy()
 
         def cost_with(count: int) -> float:
-            small, large = sorted([(d * d - 1) * count**2, coordinates.size])
-            return count**2 * d * entries / 4 + small**2 * (large / 4 + small)
+            members, outputs = orthogonal_groups(is_reached[:count])
+            pairs = members.size * members.shape[1]
+            small, large = sorted([(d * d - 1) * pairs, coordinates.size])
+            products = pairs * d * outputs.shape[1] * len(coordinates.levels)
+            return products / 4 + small**2 * (large / 4 + small)
 
-        counts = [count for count in range(2, _MOST_ERRORS + 1) if cost_with(count) <= cost]
-        if d == 1 or not counts:
+        count = bisect.bisect(range(1, len(errors) + 1), cost, key=cost_with)
+        if d == 1 or count < 2:
             return None
-        return cls(likeliest_errors(factors, coordinates.levels, counts[-1]), space, coordinates)
+        members, outputs = map(torch.from_numpy, orthogonal_groups(is_reached[:count]))
+        # Append an operator and an output row of zeros, which the index −1 selects.
+        errors = pad(errors[:count], (0, 0, 0, 1, 0, 1))
+        return cls(errors[members[:, :, None], outputs[:, None]], space, coordinates)
 
     def coordinates(self, rows: Tensor) -> Tensor:
         return self._coordinates.of_rows(rows)
@@ -97,18 +107,17 @@ class KnillLaflammeResidual:
         """
         codes = self._codes(x)
         images = _images(self._errors, codes)
-        is_likely = linalg.squared_norm(images.transpose(1, 2)) > _LEAST_RATE * loss[:, 0]
-        is_likely[:, 0] = True
-        # Keep every error that is likely for any code of the batch. For each code, set the errors
-        # that are unlikely for it to zero.
-        used = is_likely.any(0).nonzero()[:, 0]
-        errors, is_likely = self._errors[used], is_likely[:, used, None]
-        images = images[:, :, used] * is_likely[:, None]
-        squares, vectors = linalg.eigh((images.conj() @ images.mT).mean(1))
-        s, mixing = squares.clamp(min=0).sqrt(), (vectors * is_likely).mT[:, None]
-        weights = math.sqrt(2 * codes.shape[-1]) / (
-            s[..., None] + s[:, None] + (_FLOOR * loss).sqrt()
-        )
+        is_likely = linalg.squared_norm(images.transpose(2, 3)) > _LEAST_RATE * loss
+        is_likely[:, 0, 0] = True
+        # Leave out the groups of errors, and the positions within the groups, that are unlikely for
+        # every code of the batch. For each code, set the other unlikely errors to zero.
+        groups, places = (is_likely.any((0, axis)).nonzero()[:, 0] for axis in (2, 1))
+        errors, is_likely = self._errors[groups][:, places], is_likely[:, groups][..., places, None]
+        images = images[:, groups][:, :, :, places] * is_likely[:, :, None]
+        squares, vectors = linalg.eigh((images.conj() @ images.mT).mean(2))
+        s, mixing = squares.clamp(min=0).sqrt(), (vectors * is_likely).mT[:, :, None]
+        floor = (_FLOOR * loss[..., None]).sqrt()
+        weights = math.sqrt(2 * codes.shape[-1]) / (s[..., None] + s[..., None, :] + floor)
 
         def residual(points: Tensor) -> Tensor:
             return self._values(mixing @ _images(errors, self._codes(points)), weights)
@@ -124,18 +133,18 @@ class KnillLaflammeResidual:
     def _values(self, images: Tensor, weights: Tensor) -> Tensor:
         """Return the Knill–Laflamme residual of each code U, as a real vector.
 
-        `images` holds each error E_k applied to each codeword. It is indexed by the code, the
-        codeword, the error and the output basis state. Let the τ_m be a basis of the traceless
-        matrices on the logical space. The result has one entry for each pair of errors k, l and
-        each m: the real part plus the imaginary part of weights[k, l] · tr(τ_m U†E_k†E_l U). This
-        real vector has the same norm as the complex one, because exchanging k and l turns
-        U†E_k†E_l U into its adjoint.
+        `images` holds each error E_k applied to each codeword. It is indexed by the code, the group
+        of errors, the codeword, the error and the output basis state. Let the τ_m be a basis of the
+        traceless matrices on the logical space. The result has one entry for each m and each pair
+        of errors k, l in the same group: the real part plus the imaginary part of weights[k, l] ·
+        tr(τ_m U†E_k†E_l U). This real vector has the same norm as the complex one, because
+        exchanging k and l turns U†E_k†E_l U into its adjoint.
         """
-        starts, d, count = images.shape[:3]
-        rows = images.flatten(1, 2)
-        overlaps = (rows.conj() @ rows.mT).view(starts, d, count, d, count)
-        traces = torch.einsum("sakbl,mba->sklm", overlaps, self._traceless) * weights[..., None]
-        return (traces.real + traces.imag if traces.is_complex() else traces).reshape(starts, 1, -1)
+        d, count = images.shape[2:4]
+        rows = images.flatten(0, 1).flatten(1, 2)
+        overlaps = (rows.conj() @ rows.mT).view(*images.shape[:2], d, count, d, count)
+        traces = torch.einsum("sgakbl,mba->sgklm", overlaps, self._traceless) * weights[..., None]
+        return (traces.real + traces.imag if traces.is_complex() else traces).flatten(1)[:, None]
 
     def _gradients(self, errors: Tensor, mixing: Tensor, images: Tensor, weights: Tensor) -> Tensor:
         """Return the gradient of each entry of the Knill–Laflamme residual (see `_values`).
@@ -146,14 +155,12 @@ class KnillLaflammeResidual:
         a basis of the traceless matrices. With Z_kl = weights[k, l] · E_k†E_l U, the gradient of
         the entry (k, l, m) is (1 − i)·Z_kl τ_m + (1 + i)·Z_lk τ_mᵀ.
         """
-        starts, d, count = images.shape[:3]
-        z = images.flatten(1, 2) @ errors.conj().transpose(0, 1).flatten(1)
-        z = z.view(starts, d, count, count, -1).permute(0, 3, 2, 4, 1)
-        z = (mixing[:, 0].conj() @ z.flatten(2)).view(z.shape) * weights[..., None, None]
+        z = torch.einsum("sgalo,gjoi->sgjlia", images, errors.conj())
+        z = (mixing[:, :, 0].conj() @ z.flatten(3)).view(z.shape) * weights[..., None, None]
         phase = 1 - 1j if z.is_complex() else 1
         right = torch.cat([phase * self._traceless, phase.conjugate() * self._traceless.mT], 1)
-        left = torch.cat([z, z.transpose(1, 2)], -1)
-        return torch.einsum("sklib,mbc->sklmic", left, right).flatten(1, 3)
+        left = torch.cat([z, z.transpose(2, 3)], -1)
+        return torch.einsum("sgklib,mbc->sgklmic", left, right).flatten(1, 4)
 
     def _codes(self, x: Tensor) -> Tensor:
         """Return the flattened codes `x` as matrices, on the basis states that codes may use."""
@@ -163,6 +170,8 @@ class KnillLaflammeResidual:
 def _images(errors: Tensor, codes: Tensor) -> Tensor:
     """Apply each error operator to each codeword of a batch of codes.
 
-    The result is indexed by the code, the codeword, the error and the output basis state.
+    The result is indexed by the code, the group of errors, the codeword, the error within its
+    group, and the output basis state.
     """
-    return (codes.mT.contiguous() @ errors.flatten(0, 1).T).unflatten(-1, errors.shape[:2])
+    images = codes.mT.contiguous() @ errors.flatten(0, 2).T
+    return images.unflatten(-1, errors.shape[:3]).transpose(1, 2)
