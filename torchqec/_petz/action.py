@@ -171,7 +171,8 @@ class Action:
             working = linalg.cast(isometry, self._dtype)
             terms = [route.loss_and_gradient(working, measure) for route in self._routes]
             losses, gradients = zip(*terms, strict=True)
-            return linalg.total(losses), linalg.cast(linalg.total(gradients), isometry.dtype)
+            gradient = linalg.cast(linalg.total(gradients), isometry.dtype)
+            return linalg.cast(linalg.total(losses), isometry.dtype.to_real()), gradient
         with torch.enable_grad():
             isometry = isometry.detach().requires_grad_()
             blocks = self(isometry)

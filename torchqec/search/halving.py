@@ -7,6 +7,7 @@ starts in this way.
 import math
 from collections.abc import Sequence
 
+from torchqec._runner import Budget
 from torchqec.search.candidates import Candidate, merged
 from torchqec.search.descents import Loss, Search
 from torchqec.search.schedule import Stage
@@ -31,19 +32,19 @@ def successive_halving(
     budget = search.budget(1 if is_tiny else 0)
     budget = search.budget(0.5) if preconditioned else budget
     preconditioned = preconditioned or any(map(search.is_narrow, starts))
-    found = search.descend("screening", loss, starts, budget, preconditioned)
+    found = _advanced(search, "screening", loss, starts, budget, preconditioned, rough=True)
     found = with_leaders_advanced(search, loss, found)
     if all(c.problem.noise is search.problem.noise for c in found):
         return found
     found = under_noise_of(search.problem, found)
-    reduction = search.schedule.reduction
-    best = leaders(search, found, max(reduction, len(found) // reduction**2))
+    best = leaders(search, found, search.schedule.reduction)
     others = _without(found, best)
     if search.stage is Stage.CODE:
         # Evaluate the other codes under the user's noise too, without optimizing them. The result
         # of the search reports a fidelity for every starting code of the first stage.
         others = search.descend("other starts", loss, others, budget._replace(steps=0))
-    return merged(search.descend("true noise", loss, best, search.budget(1), True) + others)
+    best = search.descend("true noise", loss, best, search.budget(-0.5), preconditioned=True)
+    return merged(with_leaders_advanced(search, loss, best) + others)
 
 
 def with_leaders_advanced(search: Search, loss: Loss, found: list[Candidate]) -> list[Candidate]:
@@ -52,23 +53,24 @@ def with_leaders_advanced(search: Search, loss: Loss, found: list[Candidate]) ->
     Each round gives more steps to fewer of the best candidates. All candidates are returned, the
     best first.
     """
-    count, found, reduction = len(found), merged(found), search.schedule.reduction
+    count, found, schedule = len(found), merged(found), search.schedule
     for round in (1, 2):
         if not found or search.is_over(found):
             break
-        is_narrow = search.is_narrow(found[0])
-        # In a narrow valley of the loss, the order of unconverged candidates says little about
-        # their optima. So the last round keeps as many candidates as the round before.
-        count = count if is_narrow and round == 2 else math.ceil(count / reduction)
-        budget, best = search.budget(round), found[0]
-        slow = [c for c in leaders(search, found, count) if not c.converged]
+        budget, best, is_narrow = search.budget(round), found[0], search.is_narrow(found[0])
+        count = math.ceil(count / schedule.reduction)
+        # In a narrow valley of the loss, a converged candidate can hide a better one that is still
+        # descending slowly. So converged candidates do not use up any of the places there.
+        places = count + is_narrow * sum(c.converged for c in found if c.hits)
+        slow = [c for c in leaders(search, found, places) if not c.converged][:count]
         # A candidate goes on only if it could overtake the best one within this round.
         slow = [
             c
             for c in slow
             if c is best or _extrapolated(search, c, budget.steps).is_better_than(best)
         ]
-        advanced = search.descend("leaders", loss, slow, budget, is_narrow)
+        rough = round == 1 and search.problem.cost > schedule.huge_cost
+        advanced = _advanced(search, "leaders", loss, slow, budget, is_narrow, rough)
         found = merged(advanced + _without(found, slow))
     return found
 
@@ -83,6 +85,28 @@ def leaders(search: Search, ranking: list[Candidate], count: int) -> list[Candid
     return [c for c in ranking if c.hits and c.problem.cost <= most][:count]
 
 
+def _advanced(
+    search: Search,
+    title: str,
+    loss: Loss,
+    candidates: Sequence[Candidate],
+    budget: Budget,
+    preconditioned: bool,
+    rough: bool,
+) -> list[Candidate]:
+    """Minimize `loss` from each candidate, for one round of successive halving.
+
+    If `rough` is set, an expensive loss is evaluated in single precision, which takes about half as
+    long. Only its last value is computed in the precision of the search.
+    """
+    costly = [c for c in candidates if rough and c.problem.in_single_precision() is not c.problem]
+    if preconditioned or not costly:
+        return search.descend(title, loss, candidates, budget, preconditioned)
+    found = search.descend(title, loss, _without(candidates, costly), budget)
+    costly = search.descend(title, lambda p: loss(p.in_single_precision()), costly, budget)
+    return found + search.descend(title, loss, costly, budget._replace(steps=0))
+
+
 def _extrapolated(search: Search, candidate: Candidate, steps: int) -> Candidate:
     """Return the candidate with its loss extrapolated linearly over `steps` further steps.
 
@@ -94,5 +118,5 @@ def _extrapolated(search: Search, candidate: Candidate, steps: int) -> Candidate
     return candidate._replace(loss=candidate.loss - steps * (recent[0] - recent[-1]) / len(recent))
 
 
-def _without(candidates: list[Candidate], some: list[Candidate]) -> list[Candidate]:
+def _without(candidates: Sequence[Candidate], some: list[Candidate]) -> list[Candidate]:
     return [c for c in candidates if not any(c is other for other in some)]

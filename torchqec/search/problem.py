@@ -139,7 +139,7 @@ class Problem:
     def in_single_precision(self) -> "Problem":
         """Return a copy of the problem in single precision if that is quicker, or else `self`."""
         plain = not self.has_user_terms and isinstance(self.space, Linear)
-        if plain and self.cost > self.schedule.large_cost and self.like.dtype != torch.complex64:
+        if plain and self.cost > self.schedule.small_cost and self.like.dtype != torch.complex64:
             return replace(self, like=self.like.to(torch.complex64))
         return self
 
@@ -217,7 +217,7 @@ class Problem:
         Reimpell–Werner iteration. Near a good code, one step gains two digits of accuracy. If
         `precise` is False, the step uses a quicker, less accurate formula.
         """
-        action = self.action()
+        action, precise = self.action(), precise or self.like.dtype != torch.complex128
         # Choose the ratio of a decoder's number of Kraus operators to its input dimension. Usually
         # a little more than 1/`dim` is enough. A decoder that acts on one symmetry sector (an
         # eigenspace of the conserved quantities) needs the ratio 1, because all states of that
@@ -236,6 +236,7 @@ class Problem:
             def measure(block: Block) -> tuple[Tensor, Tensor]:
                 rank = math.ceil(block.size * operators_per_level)
                 decoder = carried[len(decoders)] if carried else block.petz_decoder(rank)
+                decoder = decoder.to(block.data.dtype)
                 decoders.append(
                     nearest_decoder(block.decoder_gradient(decoder))
                     if precise

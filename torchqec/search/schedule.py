@@ -178,9 +178,9 @@ class Schedule:
         """Return the factor, 1 or 2, by which a search of this cost tries more candidates.
 
         `cost` is the number of multiplications in one evaluation of the loss. The factor multiplies
-        the setting `neighbours`, and also `coarse_starts` when the code and the recovery are
-        optimized together. It is 2 for problems of about eight qubits, which have many local optima
-        and can still afford the extra candidates.
+        the setting `neighbours`. Its square multiplies `coarse_starts` when the code and the
+        recovery are optimized together. It is 2 for problems of about eight qubits, which have many
+        local optima and can still afford the extra candidates.
         """
         return 2 if self.reduction * self.large_cost < cost <= self.huge_cost else 1
 

@@ -2,8 +2,6 @@
 
 import functools
 
-import torch
-
 from torchqec.search.candidates import Candidate
 from torchqec.search.descents import Loss, Search
 from torchqec.search.halving import successive_halving
@@ -97,5 +95,5 @@ def _loss_near(search: Search, good: Candidate) -> Loss:
     """
     problem = good.problem
     is_small = good.loss < search.schedule.proximal_infidelity * problem.dim**2
-    precise = is_small or problem.has_user_terms or problem.like.dtype != torch.complex128
+    precise = is_small or problem.has_user_terms
     return functools.partial(Problem.joint_loss, precise=precise)

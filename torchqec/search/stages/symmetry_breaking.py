@@ -118,10 +118,23 @@ def _neighbours(search: Search, best: Candidate, rng: random.Random) -> list[Can
             mask.flat[rng.choice(np.flatnonzero(~mask))] = True
             symmetry = symmetry_of(mask, symmetry.real, dims, problem.covariance())
             mask = symmetry.mask(dims)
-    distinct = {(s.mask(dims).tobytes(), s.real): s for s in found.values()}
+    new = [symmetry for symmetry in found.values() if not _was_searched(best.problem, symmetry)]
+    distinct = {(s.mask(dims).tobytes(), s.real): s for s in new}
     variants = filter(None, (_inside(problem, symmetry) for symmetry in distinct.values()))
     start = best.within(problem)
     return [start._replace(problem=v, point=v.points(code[None])[0]) for v in variants]
+
+
+def _was_searched(searched: Problem, symmetry: Symmetry) -> bool:
+    """Return whether the problem `searched` allows every code that has the given symmetry.
+
+    The order of the codewords is ignored.
+    """
+    if searched.symmetry is None or searched.symmetry.real > symmetry.real:
+        return False
+    dims = searched.noise.dims_in
+    is_outside = symmetry.mask(dims).T @ ~searched.symmetry.mask(dims)
+    return not is_outside.all(1).any()
 
 
 def _inside(problem: Problem, symmetry: Symmetry) -> Problem | None:

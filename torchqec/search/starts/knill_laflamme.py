@@ -52,8 +52,8 @@ def _descended(search: Search, problem: Problem, numbers: list[int]) -> list[Can
 
     A large problem is first optimized in single precision.
     """
-    rough, loss = problem.in_single_precision(), Problem.violations
     is_large = search.problem.cost > search.schedule.large_cost
+    rough, loss = problem.in_single_precision() if is_large else problem, Problem.violations
     enough = rough.resolution(exact=True) * (100 if is_large else 0.5)
     starts = random_starts(search, rough, loss, numbers)
     found = search.descend("violations", loss, starts, search.budget(1)._replace(enough=enough))

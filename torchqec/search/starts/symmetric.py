@@ -80,7 +80,7 @@ def coarse_starts(search: Search, problem: Problem, loss: Loss, count: int) -> l
         mask = Symmetry(charges, words, False).mask(dims)
         inside = problem.restricted(mask, problem.covariance().real)
         if inside and inside.cost <= 2 * schedule.affordable_cost(problem.cost):
-            factor = schedule.breadth(problem.cost) if search.stage is Stage.JOINT else 1
+            factor = schedule.breadth(problem.cost) ** 2 if search.stage is Stage.JOINT else 1
             numbers = range(min(count, schedule.coarse_starts) * factor)
             return haar_starts(search, inside, numbers, Purpose.COARSE)
     return []
