@@ -75,16 +75,18 @@ def test_half_the_squared_residual_is_the_loss_near_an_exact_code():
 
 
 @pytest.mark.parametrize(("cost", "is_wide"), [(2e4, True), (1e12, False)])
-def test_the_frame_is_the_symmetric_inverse_root(cost, is_wide):
+def test_the_frame_is_a_root_of_the_inverse_gauss_newton_matrix(cost, is_wide):
     space = space_of()
     code = space.draw(torch.Generator().manual_seed(2))
     residual, geometry, x, loss = linearized(damping(0.1).on_each(3), space, code, cost=cost)
     jacobian = residual.linearize(x, loss)[1][0].numpy()
     assert (len(jacobian) < 32) == is_wide
     frame = GaussNewtonFrame(geometry, x, residual, loss, torch.full_like(loss, 1e-3))
-    expected = np.linalg.inv(scipy.linalg.sqrtm(jacobian.T @ jacobian + 1e-3 * np.eye(32)))
-    found = frame.move(torch.eye(32, dtype=x.dtype)[None])[0]
-    np.testing.assert_allclose(found, expected, atol=1e-9)
+    root = frame.move(torch.eye(32, dtype=x.dtype)[None])[0].numpy().T
+    expected = np.linalg.inv(jacobian.T @ jacobian + 1e-3 * np.eye(32))
+    np.testing.assert_allclose(root @ root.T, expected, atol=1e-7)
+    flat = scipy.linalg.null_space(jacobian, 1e-12)
+    np.testing.assert_allclose(root @ flat, flat / 1e-3**0.5, atol=1e-7)
 
 
 def test_the_likeliest_errors_are_found_without_forming_the_others():

@@ -2,16 +2,18 @@
 
 Near its minimum, a loss may be close to ½‖ρ(x)‖² for a known residual ρ. It then forms a narrow,
 curved valley. With J the Jacobian of ρ, the Gauss–Newton matrix JᵀJ describes the steep walls of
-that valley, and the map W = (JᵀJ + μ)^(−1/2) scales them away, where μ is a small damping. Vectors
-have the shape `(points, vectors per point, real parameters)`.
+that valley, and a map W with WWᵀ = (JᵀJ + μ)⁻¹ scales them away, where μ is a small damping.
+Vectors have the shape `(points, vectors per point, real parameters)`.
 """
 
 from collections.abc import Callable
 from typing import Protocol
 
+import torch
 from torch import Tensor
+from torch.linalg import solve_triangular
 
-from torchqec._utils import linalg
+from torchqec._utils import linalg, tolerances
 from torchqec.optim.geometry import Geometry, dot
 
 
@@ -75,10 +77,15 @@ class TangentFrame:
 class GaussNewtonFrame(TangentFrame):
     """Coordinates in which the Gauss–Newton approximation of the Hessian is well conditioned.
 
-    A vector v in these coordinates stands for the move Wv, with W = (JᵀJ + μ)^(−1/2). Here J is the
+    A vector v in these coordinates stands for the move Wv, with WWᵀ = (JᵀJ + μ)⁻¹. Here J is the
     Jacobian of `residual`, a vector function whose squared norm is about twice the loss, and μ is
-    `damping`. W is the symmetric square root, so the coordinates at neighbouring points nearly
-    agree, and a quasi-Newton method can keep its old vectors unchanged.
+    `damping`. With the Cholesky factorization JJᵀ + μ = LLᵀ,
+
+        W = (I − PᵀQ)/√μ, where P = L⁻¹J and Q = (L + √μ)⁻¹J.
+
+    This is the square root of Andrews (AIAA Journal 6, 1165), which needs no eigendecomposition. It
+    only rescales the directions along the floor of the valley, where Jv = 0. So these have nearly
+    the same coordinates at neighbouring points, and a quasi-Newton method can keep its old vectors.
     """
 
     def __init__(
@@ -87,29 +94,25 @@ class GaussNewtonFrame(TangentFrame):
         super().__init__(geometry, x)
         self._residual = residual
         self._function, self._jacobian = residual.linearize(x, loss)
-        jacobian, is_wide = self._jacobian, self._jacobian.shape[1] < self._jacobian.shape[2]
-        # For the Jacobian J, the matrices JJᵀ and JᵀJ have the same non-zero eigenvalues, so
-        # diagonalize whichever is smaller.
-        values, vectors = linalg.eigh(jacobian @ jacobian.mT if is_wide else jacobian.mT @ jacobian)
-        values = values.clamp(min=0).unsqueeze(1)
-        shifted = values + damping
-        # Store (JᵀJ + μ)^(−1/2) as (I − Σ_i factor_i · v_i v_iᵀ)/√μ, where J is the Jacobian, μ is
-        # the damping, and the v_i are the eigenvectors of JᵀJ. If J has more columns than rows,
-        # each v_i is scaled so that its squared norm equals its eigenvalue. Otherwise the v_i are
-        # unit vectors.
-        factors = (shifted + (damping * shifted).sqrt()).reciprocal()
-        self._factors = factors if is_wide else factors * values
-        self._directions = vectors.mT @ jacobian if is_wide else vectors.mT
-        self._scale = damping.rsqrt()
+        # Keep the damping above the rounding errors of JᵀJ, so that the factorizations succeed.
+        j = self._jacobian
+        rounding = tolerances.epsilon(j.dtype) * linalg.squared_norm(j)[:, None, None]
+        damping = damping + rounding
+        if j.shape[1] > j.shape[2]:
+            # Replace a tall Jacobian J by a square matrix that has the same JᵀJ.
+            j = _cholesky(j.mT @ j, rounding).mT
+        lower, self._root = _cholesky(j @ j.mT, damping), damping.sqrt()
+        self._p = solve_triangular(lower, j, upper=False)
+        self._q = solve_triangular(lower + self._root * linalg.eye(j.shape[1], j), j, upper=False)
 
     def tangent(self, vectors: Tensor) -> Tensor:
         return self._residual.coordinates(super().tangent(self._residual.rows(vectors)))
 
     def gradient(self, differentials: Tensor) -> Tensor:
-        return self._whiten(self._residual.coordinates(super().gradient(differentials)))
+        return self._times_transpose(self._residual.coordinates(super().gradient(differentials)))
 
     def move(self, vectors: Tensor) -> Tensor:
-        return self._residual.rows(self._whiten(vectors))
+        return self._residual.rows(self._times(vectors))
 
     def valley_correction(self, step: Tensor) -> Callable[[Tensor], Tensor]:
         """Return a function that leads a point back to the floor of a curved valley of the loss.
@@ -119,9 +122,18 @@ class GaussNewtonFrame(TangentFrame):
         The returned function takes the point that `step` has reached. It returns the Gauss–Newton
         step towards the value of the residual that the linear approximation predicts for `step`.
         """
-        predicted = self._function(self._x) + dot(self._whiten(step), self._jacobian)
-        return lambda x: self._whiten((predicted - self._function(x)) @ self._jacobian)
+        predicted = self._function(self._x) + dot(self._times(step), self._jacobian)
+        return lambda x: self._times_transpose((predicted - self._function(x)) @ self._jacobian)
 
-    def _whiten(self, vectors: Tensor) -> Tensor:
-        steep = dot(vectors, self._directions) * self._factors
-        return vectors.baddbmm(steep, self._directions, alpha=-1) * self._scale
+    def _times(self, vectors: Tensor) -> Tensor:
+        """Multiply each vector by the matrix W that turns local coordinates into a move."""
+        return vectors.baddbmm(dot(vectors, self._q), self._p, alpha=-1) / self._root
+
+    def _times_transpose(self, vectors: Tensor) -> Tensor:
+        """Multiply each vector by Wᵀ, where W is the matrix that turns coordinates into a move."""
+        return vectors.baddbmm(dot(vectors, self._p), self._q, alpha=-1) / self._root
+
+
+def _cholesky(gram: Tensor, shift: Tensor) -> Tensor:
+    """Return the lower triangular matrix L with LLᵀ = `gram` + `shift` · I."""
+    return torch.linalg.cholesky_ex(gram.addcmul(shift, linalg.eye(gram.shape[-1], gram))).L

@@ -82,7 +82,7 @@ class KnillLaflammeResidual:
             pairs = members.size * members.shape[1]
             small, large = sorted([(d * d - 1) * pairs, coordinates.size])
             products = pairs * d * outputs.shape[1] * len(coordinates.levels)
-            return products / 4 + small**2 * (large / 4 + small)
+            return products / 4 + small**2 * (large / 2 + small / 4)
 
         count = bisect.bisect(range(1, len(errors) + 1), cost, key=cost_with)
         if d == 1 or count < 2:
@@ -115,7 +115,11 @@ class KnillLaflammeResidual:
         errors, is_likely = self._errors[groups][:, places], is_likely[:, groups][..., places, None]
         images = images[:, groups][:, :, :, places] * is_likely[:, :, None]
         squares, vectors = linalg.eigh((images.conj() @ images.mT).mean(2))
-        s, mixing = squares.clamp(min=0).sqrt(), (vectors * is_likely).mT[:, :, None]
+        # Put the likeliest errors first, and make the largest entry of each eigenvector positive.
+        # The entries of the residual then change smoothly from one step of a descent to the next.
+        vectors = vectors * vectors.gather(-2, vectors.abs().argmax(-2, True)).sgn().conj()
+        s = squares.flip(-1).clamp(min=0).sqrt()
+        mixing = (vectors.flip(-1) * is_likely).mT[:, :, None]
         floor = (_FLOOR * loss[..., None]).sqrt()
         weights = math.sqrt(2 * codes.shape[-1]) / (s[..., None] + s[..., None, :] + floor)
 
