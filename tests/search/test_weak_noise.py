@@ -16,7 +16,7 @@ from torchqec.optim.descent import Evaluation
 from torchqec.optim.frames import GaussNewtonFrame
 from torchqec.optim.geometry import Geometry
 from torchqec.search.schedule import Schedule
-from torchqec.search.weak_noise.errors import factor_operators, likeliest_errors
+from torchqec.search.weak_noise.errors import factor_operators, likeliest_errors, orthogonal_groups
 from torchqec.search.weak_noise.residual import KnillLaflammeResidual
 
 LIKE = torch.empty(0, dtype=torch.complex128)
@@ -95,7 +95,16 @@ def test_the_likeliest_errors_are_found_without_forming_the_others():
     every = sorted(noise.kraus(), key=lambda kraus: -kraus.norm())
     torch.testing.assert_close(found, torch.stack(every[:6]))
     many = factor_operators(tq.noise.depolarizing(0.01).on_each(20), LIKE)
-    assert likeliest_errors(many, np.array([0]), 2).shape == (2, 2, 1)
+    assert likeliest_errors(many, np.array([0]), 2).count_nonzero() == 2
+
+
+def test_errors_with_different_photon_losses_fall_into_different_groups():
+    noise, total = tq.noise.photon_loss(0.1, 3).on_each(2), np.add.outer(range(3), range(3)).ravel()
+    errors = likeliest_errors(factor_operators(noise, LIKE), np.flatnonzero(total == 2), 6)
+    members, outputs = orthogonal_groups((errors != 0).any(-1).numpy())
+    assert sorted((members >= 0).sum(1)) == [1, 2, 3]
+    for group, states in zip(members, outputs, strict=True):
+        assert set(total[states[states >= 0]]) == {3 - (group >= 0).sum()}
 
 
 @pytest.mark.parametrize("optimizer", ["lbfgs", "cg"])

@@ -23,7 +23,7 @@ from torchqec.optim.geometry import Geometry, dot
 # The damping that is added to the Gauss–Newton matrix is a multiple of the loss, within these
 # limits. The multiple rises after a step that had to be shortened, and falls slowly after any other
 # step.
-_LEAST_DAMPING, _MOST_DAMPING = 3.0, 300.0
+_LEAST_DAMPING, _MOST_DAMPING = 3.0, 3000.0
 _DAMPING_RISE, _DAMPING_FALL = 2.0, 1.05
 # If the Barzilai–Borwein step size falls below this, the damping is raised. With an accurate
 # Gauss–Newton preconditioner the step size is about 1, so a much smaller one shows that the loss

@@ -60,8 +60,8 @@ def with_leaders_advanced(search: Search, loss: Loss, found: list[Candidate]) ->
         budget, best, is_narrow = search.budget(round), found[0], search.is_narrow(found[0])
         count = math.ceil(count / schedule.reduction)
         # In a narrow valley of the loss, a converged candidate can hide a better one that is still
-        # descending slowly. So converged candidates do not use up any of the places there.
-        places = count + is_narrow * sum(c.converged for c in found if c.hits)
+        # descending slowly. So converged candidates use up no places in the second round.
+        places = count + (is_narrow and round == 1) * sum(c.converged for c in found if c.hits)
         slow = [c for c in leaders(search, found, places) if not c.converged][:count]
         # A candidate goes on only if it could overtake the best one within this round.
         slow = [
