@@ -402,6 +402,15 @@ def nearest_decoder(operators: Tensor) -> Tensor:
     return linalg.polar(operators.flatten(-3, -2)).unflatten(-2, operators.shape[-3:-1])
 
 
+def polar_step(block: Block, decoder: Tensor) -> Tensor:
+    """Improve a decoder by one Reimpell–Werner step, and return the new decoder.
+
+    That is the trace-preserving decoder nearest to the gradient of the fidelity with respect to
+    the old decoder's Kraus operators. `block` is the code after the noise.
+    """
+    return nearest_decoder(block.decoder_gradient(decoder))
+
+
 def proximal_step(block: Block, decoder: Tensor) -> Tensor:
     """Improve a decoder R by one step R ← polar(G + εR), and return the new decoder.
 

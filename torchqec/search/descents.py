@@ -153,11 +153,14 @@ class Search:
                 moved[k] = feasible
                 groups[feasible.problem, *(t.shape for t in feasible.carried)].append(k)
 
+        is_short = self.stage is Stage.JOINT and 0 < steps <= self.schedule.screening_steps
+
         def task(places: Sequence[int]) -> Task:
             some = [moved[k] for k in places]
-            objective = loss(some[0].problem)
+            problem = some[0].problem
+            objective = loss(replace(problem, is_rough=True) if is_short else problem)
             if preconditioned:
-                objective = replace(objective, residual=self._residual(some[0].problem))
+                objective = replace(objective, residual=self._residual(problem))
             carried = tuple(map(torch.stack, zip(*(c.carried for c in some), strict=True)))
             return Task(objective, torch.stack([c.point for c in some]), carried)
 

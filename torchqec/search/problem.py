@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchqec._petz import Action, Block, Image
 from torchqec._petz.action import cost_of
-from torchqec._petz.blocks import nearest_decoder, proximal_step
+from torchqec._petz.blocks import polar_step, proximal_step
 from torchqec._petz.symmetry import Symmetry, symmetry_of
 from torchqec._runner import Objective
 from torchqec._spaces import Linear, Space
@@ -60,6 +60,7 @@ class Problem:
             post-selection.
         is_shown: Whether the losses are those of the user's noise, so that the progress bar may
             show them.
+        is_rough: Whether the code is far from converged, so that its decoder need not be accurate.
     """
 
     noise: CPMap
@@ -73,6 +74,7 @@ class Problem:
     user_loss: CodeFunction | None = None
     acceptance: float | None = None
     is_shown: bool = True
+    is_rough: bool = False
     # A small cache of the prepared noise (`Action`), shared by all copies of this problem. Without
     # it, each of hundreds of copies with different symmetries would keep its own tables.
     _actions: Callable[["Problem", bool], Action] = field(
@@ -213,9 +215,9 @@ class Problem:
 
         Here d is the logical dimension and F is the entanglement fidelity. Each diagonal block of
         the noisy code's density matrix has its own decoder, which begins as the Petz recovery and
-        is kept from one evaluation to the next. Each evaluation improves it by one step of the
-        Reimpell–Werner iteration. Near a good code, one step gains two digits of accuracy. If
-        `precise` is False, the step uses a quicker, less accurate formula.
+        is kept from one evaluation to the next. Each evaluation improves it by one or two steps of
+        the Reimpell–Werner iteration. If `precise` is False and the precision is double, these
+        steps use a quicker, less accurate formula.
         """
         action, precise = self.action(), precise or self.like.dtype != torch.complex128
         # Choose the ratio of a decoder's number of Kraus operators to its input dimension. Usually
@@ -230,6 +232,8 @@ class Problem:
             )
             return replace(self._objective(selected, action, exact=False), kept=selected.kept)
 
+        step = polar_step if precise else proximal_step
+
         def loss(codes: Tensor, carried: Tensors) -> Evaluation:
             decoders: list[Tensor] = []
 
@@ -237,12 +241,10 @@ class Problem:
                 rank = math.ceil(block.size * operators_per_level)
                 decoder = carried[len(decoders)] if carried else block.petz_decoder(rank)
                 decoder = decoder.to(block.data.dtype)
-                decoders.append(
-                    nearest_decoder(block.decoder_gradient(decoder))
-                    if precise
-                    else proximal_step(block, decoder)
-                )
-                return block.overlap_and_gradient(decoders[-1])
+                for _ in range(1 if self.is_rough else self.schedule.decoder_steps):
+                    decoder = step(block, decoder)
+                decoders.append(decoder)
+                return block.overlap_and_gradient(decoder)
 
             overlap, gradient = action.loss_and_gradient(codes, measure)
             return Evaluation(self.dim**2 - overlap, -gradient, tuple(decoders))

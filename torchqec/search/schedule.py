@@ -132,6 +132,10 @@ class Schedule:
     #: Above this infidelity, a decoder is updated by `proximal_step`, which is quicker but less
     #: precise than taking the polar factor of its gradient.
     proximal_infidelity: float = 5e-3
+    #: The decoder is improved by this many Reimpell–Werner steps in each evaluation of the loss.
+    #: With only one, it trails the code, and convergence takes about twice as many evaluations.
+    #: Descents of at most `screening_steps` steps do not converge anyway, and use only one.
+    decoder_steps: int = 2
     #: With post-selection, the decoder is improved by this many Reimpell–Werner steps in each
     #: evaluation of the loss.
     post_selection_steps: int = 5
