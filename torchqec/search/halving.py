@@ -55,7 +55,13 @@ def with_leaders_advanced(search: Search, loss: Loss, found: list[Candidate]) ->
     """
     count, found, schedule = len(found), merged(found), search.schedule
     for round in (1, 2):
-        if not found or search.is_over(found):
+        # Skip the last round if several starts have already converged to the best optimum.
+        is_settled = round == 2 and found and found[0].converged
+        if (
+            not found
+            or search.is_over(found)
+            or (is_settled and found[0].hits >= schedule.reduction)
+        ):
             break
         budget, best, is_narrow = search.budget(round), found[0], search.is_narrow(found[0])
         count = math.ceil(count / schedule.reduction)

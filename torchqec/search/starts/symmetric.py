@@ -34,7 +34,7 @@ def symmetric_starts(search: Search, problem: Problem, loss: Loss, count: int) -
     """Return starting codes that have the most promising of many random symmetries.
 
     Each symmetry gets one random code, which is optimized for a few steps. The best of these codes
-    make up half of the `count` results. The other half are new random codes with the two best
+    make up half of the `count` results. The other half are new random codes with the best few
     symmetries.
     """
     schedule, numbers = search.schedule, itertools.count()
@@ -55,7 +55,9 @@ def symmetric_starts(search: Search, problem: Problem, loss: Loss, count: int) -
         return [search.perturbed(start, schedule.small_perturbation) for start in starts]
     found = search.descend("symmetries", loss, starts, search.budget(-1))
     starts = [start for start in optima(found)[:kept] if start.history]
-    best = list(dict.fromkeys(drawn[start.start] for start in starts))[:2]
+    best = list(dict.fromkeys(drawn[start.start] for start in starts))[
+        : 2 if is_small else schedule.reduction
+    ]
     starts += start_in(itertools.islice(itertools.cycle(best), count - len(starts)))
     return (
         [search.perturbed(c, schedule.small_perturbation) for c in starts] if is_small else starts
@@ -130,9 +132,18 @@ def _symmetries(search: Search, problem: Problem, count: int) -> list[Problem]:
         schedule.affordable_cost(problem.cost),
     )
     found: dict[tuple[bytes, bool], Problem] = {}
-    failures = 0
+    largest = min(schedule.largest_modulus, max(3, int(states[0].sum(1).max()) - 1))
+    larger = [k for k in range(3, largest + 1) if any(own % k == 0 for own in moduli)]
+    failures, spaced = (
+        0,
+        [_evenly_spaced(moduli, k, space.d) for k in larger if count > len(larger)],
+    )
     while len(found) < count and failures < _TRIES and set(moduli) != {1}:
-        drawn = _symmetry(moduli, states, covariance.real, schedule, rng)
+        drawn = (
+            spaced.pop()
+            if spaced
+            else _symmetry(moduli, larger, states, covariance.real, schedule, rng)
+        )
         mask = drawn.mask(dims) & allowed
         key, failures = (mask.tobytes(), drawn.real), failures + 1
         is_new = key not in found and (allowed & ~mask).any()
@@ -144,8 +155,24 @@ def _symmetries(search: Search, problem: Problem, count: int) -> list[Problem]:
     return list(itertools.islice(itertools.cycle(found.values()), count))
 
 
+def _evenly_spaced(moduli: Dims, modulus: int, dim: int) -> Symmetry:
+    """Return the symmetry of a cat code or a binomial code with `dim` codewords.
+
+    Each codeword has a definite total excitation number modulo `modulus`, and these values are
+    evenly spaced. This is usually the best symmetry with that modulus, so it is always tried.
+    `moduli` gives, for each site, the number modulo which the noise conserves its level.
+    """
+    words = tuple((a * modulus // dim,) + (0,) * (len(moduli) - 1) for a in range(dim))
+    return Symmetry((_charge(moduli, modulus, [1] * len(moduli)),), words, False)
+
+
 def _symmetry(
-    moduli: Dims, states: list[np.ndarray], real: bool, schedule: Schedule, rng: random.Random
+    moduli: Dims,
+    larger: list[int],
+    states: list[np.ndarray],
+    real: bool,
+    schedule: Schedule,
+    rng: random.Random,
 ) -> Symmetry:
     """Draw a random symmetry: its conserved charges, and their values for each codeword.
 
@@ -154,6 +181,7 @@ def _symmetry(
 
     Args:
         moduli: For each site, the number that the modulus of a charge on it must divide.
+        larger: The moduli above 2 that a charge may have.
         states: For each codeword, the basis states that it may use. Each is a row with the level of
             every site.
         real: Whether the noise is real, so that the code may be real too.
@@ -166,8 +194,6 @@ def _symmetry(
         return rng.random() < schedule.usual_choice
 
     sites = len(moduli)
-    largest = min(schedule.largest_modulus, max(3, int(states[0].sum(1).max()) - 1))
-    larger = [k for k in range(3, largest + 1) if any(own % k == 0 for own in moduli)]
     is_modular = bool(larger) and (sites <= 2 or coin())
     if is_modular:
         modulus, is_uniform = rng.choice(larger + [2] * (sites <= 2)), usually()
