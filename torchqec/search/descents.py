@@ -19,6 +19,7 @@ from torchqec.optim.geometry import Geometry
 from torchqec.search.candidates import Candidate
 from torchqec.search.problem import Problem
 from torchqec.search.schedule import Schedule, Stage
+from torchqec.search.weak_noise.continuation import amplified
 from torchqec.search.weak_noise.errors import factor_operators
 from torchqec.search.weak_noise.residual import KnillLaflammeResidual
 
@@ -68,6 +69,11 @@ class Search:
     @property
     def schedule(self) -> Schedule:
         return self.problem.schedule
+
+    @functools.cached_property
+    def easier(self) -> Problem:
+        """The problem with its error rates raised if the noise is weak, or else unchanged."""
+        return amplified(self.problem)
 
     @property
     def _seeks_exact(self) -> bool:

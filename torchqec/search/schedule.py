@@ -119,7 +119,7 @@ class Schedule:
     narrow_ratio: float = 40
     #: The number of Haar-random starting codes in a search that costs at most `small_cost`, if its
     #: loss has narrow valleys, as under weak noise.
-    narrow_starts: int = 12
+    narrow_starts: int = 16
     #: Building the optimizer's Gauss–Newton preconditioner may cost this many evaluations of the
     #: loss.
     preconditioner_cost: float = 2

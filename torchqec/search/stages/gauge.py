@@ -48,7 +48,11 @@ def readable(problem: Problem, code: Tensor, keep_zeros: bool) -> Tensor:
 
 def petz_loss(problem: Problem, code: Tensor) -> float:
     """Return d²(1 − F) for a code with d codewords and the fidelity F under the Petz recovery."""
-    return sum(block.petz_loss().item() for block in Action.on(problem.noise, code)(code))
+    # Reuse the search's prepared noise if preparing it again would take longer than applying it.
+    is_small = problem.cost <= problem.schedule.small_cost and problem.symmetry is None
+    is_same = is_small and code.dtype == problem.like.dtype
+    action = problem.action() if is_same else Action.on(problem.noise, code)
+    return sum(block.petz_loss().item() for block in action(code))
 
 
 def _have_equal_loss(problem: Problem, original: Tensor, changed: Tensor) -> bool:

@@ -10,11 +10,14 @@ from torchqec.search.post_selection import with_new_decoders
 from torchqec.search.problem import Problem
 from torchqec.search.stages.symmetry_breaking import with_symmetry_broken
 from torchqec.search.starts import fresh_starts
-from torchqec.search.weak_noise.continuation import amplified, under_noise_of
+from torchqec.search.weak_noise.continuation import under_noise_of
 
 # While the code is still being optimized, its decoder is solved less precisely: the allowed gap to
 # the optimal fidelity is this many times that of the final decoder.
 _SLACKNESS = 1e4
+# The final optimization computes the optimal decoder anew at most this many times. It usually needs
+# two or three rounds.
+_MOST_ROUNDS = 30
 
 
 def explore(
@@ -32,7 +35,7 @@ def explore(
         count: The number of new random starting codes, or None for the default.
     """
     loss, size = _loss_near(search, codes[0]), search.schedule.small_perturbation
-    easier = amplified(search.problem)
+    easier = search.easier
     if easier is search.problem and search.is_narrow(codes[0]):
         # Use only the known codes. The best lies in a narrow valley of the loss, which new random
         # starts would need hundreds of expensive steps to reach.
@@ -64,7 +67,9 @@ def finish(search: Search, best: Candidate) -> Candidate:
     budget = budget._replace(
         tolerance=search.tolerance or (budget.tolerance * search.schedule.rough_tolerance) ** 0.5
     )
-    while not search.runner.stopped:
+    for _ in range(_MOST_ROUNDS):
+        if search.runner.stopped:
+            return best
         solution = solve(
             problem.noise,
             best.code,
@@ -83,8 +88,8 @@ def finish(search: Search, best: Candidate) -> Candidate:
         # multiplier of the acceptance probability is still converging.
         has_risen = problem.acceptance is not None and start.is_better_than(best)
         if not (best.converged and (has_risen or best.is_better_than(start))):
-            break
-    return best
+            return best
+    return best._replace(converged=False)
 
 
 def _loss_near(search: Search, good: Candidate) -> Loss:

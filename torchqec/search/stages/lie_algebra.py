@@ -79,17 +79,21 @@ class Generators(NamedTuple):
 
         The G_k are these generators, and each code has its own row θ of `angles`.
         """
-        values = self.combined(angles).values
+        values, (size, width) = self.combined(angles).values, self.columns.shape
         # Split the rotation into steps whose exponent has a norm of at most 4, and sum the Taylor
         # series of each step. With a larger exponent, cancellation would lose digits.
         steps = math.ceil(np.abs(values).sum(-1).max() / 4)
+        # Join the exponents of all codes into one sparse block-diagonal matrix.
+        columns = self.columns + size * np.arange(len(codes))[:, None, None]
+        entries = values.ravel(), columns.ravel(), np.arange(0, values.size + 1, width)
+        exponent, flat = sparse.csr_array(entries, (codes.size,) * 2), codes.ravel()
         for _ in range(steps):
-            term, order = codes, 0
-            while np.vdot(term, term).real > 1e-28:
+            term, order = flat, 0
+            while np.vdot(term, term).real > 1e-26:
                 order += 1
-                term = np.einsum("snw,snw->sn", values, term[:, self.columns]) / (order * steps)
-                codes = codes + term
-        return codes
+                term = exponent @ term * (1 / (order * steps))
+                flat = flat + term
+        return flat.reshape(codes.shape)
 
     def orthonormalized(self) -> "Generators":
         """Return an orthonormal basis for the span of these generators.

@@ -15,6 +15,7 @@ from torchqec._runner import Runner
 from torchqec._spaces import Linear
 from torchqec._utils import tolerances
 from torchqec._utils.linalg import total
+from torchqec.channels import CPMap
 from torchqec.code import code_for
 from torchqec.search.baseline import best_baseline
 from torchqec.search.candidates import Candidate, best_of, optima
@@ -66,6 +67,7 @@ class Stages:
         tolerance: float | None,
     ) -> None:
         self.problem = problem
+        self._petz_fidelity = functools.cache(functools.partial(_petz_fidelity, problem.noise))
         baseline = functools.partial(
             best_baseline,
             problem.noise,
@@ -96,8 +98,8 @@ class Stages:
         # the user's codes or looks for a sparse code.
         rotate, is_exact = not given and not is_sparse, best.loss <= search.exact_loss
         is_final = until is not Stage.JOINT or is_exact
-        first = solved = self._solved(best, is_sparse, rotate and is_final, until is Stage.CODE)
-        stages = {Stage.CODE: self._petz_fidelity(first.code)}
+        solved = self._solved(best, is_sparse, rotate and is_final, until is Stage.CODE)
+        stages = {Stage.CODE: self._petz_fidelity(solved.code)}
         # Keep the user's starting codes unchanged, to compare them with the optimized code later.
         # That code was optimized for the Petz recovery, so one of the user's codes may still be
         # better when each has its optimal recovery.
@@ -115,9 +117,7 @@ class Stages:
             stages[Stage.JOINT] = 1 - solved.solution.infidelity
         if not solved.origin.history:
             solved = solved._replace(origin=best._replace(hits=1))
-        is_first = solved.code is first.code
-        petz_fidelity = stages[Stage.CODE] if is_first else self._petz_fidelity(solved.code)
-        return self._result(solved, stages, petz_fidelity, found, bool(given))
+        return self._result(solved, stages, found, bool(given))
 
     def _first_stage(
         self, given: list[Candidate], count: int | None, is_sparse: bool, is_last: bool
@@ -188,13 +188,15 @@ class Stages:
         # If the code nearly has a symmetry, set to zero the tiny amplitudes that break it, provided
         # that this does not raise the loss.
         allowed = search.schedule.stray_amplitude**2 if candidate.converged else _DOUBLE**1.5
-        symmetric = solved(*symmetrized(problem, code, allowed))
-        if symmetric.code is code or not candidate.converged:
-            return symmetric
-        is_joint = search.stage is Stage.JOINT
-        infidelity = symmetric.score if is_joint else 1 - self._petz_fidelity(symmetric.code)
+        symmetric, name = symmetrized(problem, code, allowed)
+        if symmetric is code or not candidate.converged:
+            return solved(symmetric, name)
         limit = candidate.loss * (1 + search.schedule.rough_tolerance) + problem.rounding() / 10
-        return symmetric if problem.dim**2 * infidelity <= limit else solved(code, None)
+        if search.stage is not Stage.JOINT:
+            is_harmless = problem.dim**2 * (1 - self._petz_fidelity(symmetric)) <= limit
+            return solved(symmetric, name) if is_harmless else solved(code, None)
+        result = solved(symmetric, name)
+        return result if problem.dim**2 * result.score <= limit else solved(code, None)
 
     def _or_unencoded(self, solved: SolvedCode) -> SolvedCode:
         """Return the unencoded state if it meets the constraints and the code is no better."""
@@ -224,10 +226,6 @@ class Stages:
         value = self.problem.user_terms(code[None]).item() / self.problem.dim**2
         return value if math.isfinite(value) else math.inf
 
-    def _petz_fidelity(self, code: Tensor) -> float:
-        blocks = Action.on(self.problem.noise, code := in_double(code), FEW_IMAGES)(code)
-        return min(1.0, 1 - total(b.petz_loss() for b in blocks).item() / self.problem.dim**2)
-
     def _is_correctable(self, infidelity: float) -> bool:
         """Return whether an infidelity is negligible, or too small for a descent to resolve."""
         if infidelity <= self.negligible or infidelity > 500 * _DOUBLE:
@@ -239,7 +237,6 @@ class Stages:
         self,
         solved: SolvedCode,
         stages: dict[Stage, float],
-        petz_fidelity: float,
         found: list[Candidate],
         warm: bool,
     ) -> SearchResult:
@@ -260,7 +257,7 @@ class Stages:
             recovery=recovery.to(problem.like.dtype),
             fidelity=1 - infidelity,
             infidelity=infidelity,
-            petz_fidelity=petz_fidelity,
+            petz_fidelity=self._petz_fidelity(solved.code),
             gap=solved.solution.gap,
             stages={stage.value: fidelity for stage, fidelity in stages.items()},
             baseline=1 - self.baseline.infidelity,
@@ -294,6 +291,11 @@ class Stages:
 
 def _best(*codes: SolvedCode) -> SolvedCode:
     return min(codes, key=lambda solved: solved.score)
+
+
+def _petz_fidelity(noise: CPMap, code: Tensor) -> float:
+    blocks = Action.on(noise, code := in_double(code), FEW_IMAGES)(code)
+    return min(1.0, 1 - total(b.petz_loss() for b in blocks).item() / code.shape[-1] ** 2)
 
 
 def _value(function: CodeFunction | None, code: Tensor) -> float | None:

@@ -13,7 +13,6 @@ from torchqec.search.stages.symmetry_breaking import in_its_symmetry
 from torchqec.search.starts import fresh_starts, knill_laflamme
 from torchqec.search.starts.haar import haar_starts
 from torchqec.search.starts.stabilizer import random_starts
-from torchqec.search.weak_noise.continuation import amplified
 
 
 def explore(search: Search, given: list[Candidate], count: int | None) -> list[Candidate]:
@@ -26,7 +25,7 @@ def explore(search: Search, given: list[Candidate], count: int | None) -> list[C
         return with_leaders_advanced(search, loss, found)
     if knill_laflamme.may_be_correctable(search):
         return with_leaders_advanced(search, loss, _until_exact(search, found, count))
-    easier = amplified(search.problem)
+    easier = search.easier
     starts = fresh_starts(search, easier, loss, count, len(found))
     is_tiny = easier is search.problem and easier.cost <= search.schedule.tiny_cost
     if is_tiny and len(found + starts) == 1:
