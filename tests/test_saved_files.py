@@ -23,6 +23,9 @@ each_result = pytest.mark.parametrize(
     ids=lambda value: getattr(value, "name", value),
 )
 SUPPORTS = {"dense": type(None), "blocks": tuple, "subspace": torch.Tensor, "sectors": tuple}
+#: The entries of a result file's header that `figures()` does not return.
+NOT_FIGURES = {"dims", "dims_out", "kinds", "kinds_out", "dicke", "sought_perfect", "options"}
+NOT_FIGURES |= {"rejecting", "baseline_is_feasible", "baseline_is_finished"}
 
 
 def header(path):
@@ -32,7 +35,7 @@ def header(path):
 def check_result(result, name, saved):
     noise, code, recovery = NOISES[name], result.code, result.recovery
     assert isinstance(recovery.support, SUPPORTS[name])
-    figures = saved.keys() - {"dims", "dims_out", "dicke", "sought_perfect", "options"}
+    figures = saved.keys() - NOT_FIGURES
     assert {key: result.figures()[key] for key in figures} == {key: saved[key] for key in figures}
     value = literal.fidelity(noise.kraus(), code.isometry, recovery.kraus())
     assert value == pytest.approx(saved["fidelity"], abs=1e-12)
@@ -42,8 +45,27 @@ def check_result(result, name, saved):
 
 @each_folder
 def test_the_files_have_the_version_of_their_folder(folder):
-    files = [*folder.glob("result-*"), *folder.glob("checkpoint-*")]
-    assert {f"version-{np.load(file)['format_version']}" for file in files} == {folder.name}
+    def versions(pattern):
+        return {int(np.load(file)["format_version"]) for file in folder.glob(pattern)}
+
+    number = int(folder.name.removeprefix("version-"))
+    assert versions("result-*") == {number}
+    assert versions("checkpoint-*") == {min(number, 2)}
+
+
+def test_a_post_selected_result():
+    result = tq.load(DATA / "version-3" / "result-post-selected.npz")
+    kraus, decoder = tq.noise.amplitude_damping(0.25).on_each(2).kraus(), result.recovery.kraus()
+    accepted_and_right = literal.fidelity(kraus, result.code.isometry, decoder)
+    assert result.acceptance == pytest.approx(0.9, abs=1e-8)
+    assert accepted_and_right / result.acceptance == pytest.approx(result.fidelity, abs=1e-10)
+    assert result.fidelity == pytest.approx(0.915388, abs=1e-6)
+
+
+def test_noise_on_an_oscillator():
+    channel = tq.read_noise(DATA / "version-3" / "noise-oscillator.npz")
+    assert isinstance(channel.dims_in[0], tq.Oscillator)
+    torch.testing.assert_close(channel.choi(), tq.noise.photon_loss(0.1, 4).choi())
 
 
 @each_result

@@ -1,7 +1,8 @@
 """Write one small file of each kind into a new folder: `python write_files.py FOLDER`.
 
 Each folder beside this script was written by the version that introduced its formats, and is never
-written again. `version-1` is from the first release, so the script must also run on that.
+written again. Its number is the version of the result files. `version-1` is from the first release,
+so the script must also run on that.
 """
 
 import contextlib
@@ -33,6 +34,12 @@ CUTS = {
     "late": (damping.on_each(3), {"starts": 1, "l1": 0.01}, 60),
     "penalty": (damping.on_each(3), {"starts": 1, "penalty": lambda u: u[-1].abs().norm() ** 2}, 5),
 }
+_HAS_OSCILLATORS = hasattr(tq, "Oscillator")
+_DETECTION_COST = (
+    "torchqec._petz.action._DETECTION_COST"
+    if _HAS_OSCILLATORS
+    else "torchqec.noisy.action._WORTH_A_LOOK"
+)
 OPTIMIZERS = ("ArmijoBB", "ConjugateGradient", "LBFGS")
 
 
@@ -88,7 +95,7 @@ def search(name):
         if name != "dense":
             stack.enter_context(mock.patch("torchqec.recovery._COMPLETED_ENTRIES", 0))
         if name == "sectors":
-            stack.enter_context(mock.patch("torchqec.noisy.action._WORTH_A_LOOK", 0))
+            stack.enter_context(mock.patch(_DETECTION_COST, 0))
             z, one = [[1, 0], [0, -1]], [[1, 0], [0, 1]]
             parity = tq.constraints.symmetry([z, z, one, one], z)
             options["constraints"] = [parity, tq.constraints.mean_photons(1.2)]
@@ -110,6 +117,13 @@ def write():
     counts = tq.tomography.simulate(damping, tq.tomography.settings(1), shots=10**8, seed=0)
     counts.save("counts.csv")
     main(["fit", "counts.csv", "--rank", "2", "--out", "noise.npz"])
+
+    if _HAS_OSCILLATORS:
+        from torchqec.io.noise_files.saved import write_noise
+
+        write_noise("noise-oscillator.npz", tq.noise.photon_loss(0.1, 4))
+        selected = tq.find_code(damping.on_each(2), acceptance=0.9, starts=2, seed=0)
+        selected.save("result-post-selected.npz")
 
     states = {"loss": tq.PetzLoss(trainable_noise(0.2)).state_dict()}
     for name, result in results.items():

@@ -155,7 +155,20 @@ OBJECTS = {
         tq.find_circuit(noise.bit_flip(0.1).on_each(3), hardware=hardware(), max_gates=2, seed=0)
     ),
     "fidelity estimate": lambda: tq.interop.FidelityEstimate(0.9, 0.01),
+    "oscillator code": lambda: tq.Code(np.eye(4, 2), dims=[tq.Oscillator(4)]),
+    "spin code": lambda: tq.Code(np.eye(4, 2), dims=[tq.Spin(3 / 2)]),
+    "post-selected result": lambda: _if_offered(tq.find_code, damping(2), acceptance=0.9, **QUICK),
+    "timed hardware": lambda: _if_offered(
+        tq.Hardware, 3, gate_duration=1e-7, rotation_duration=1e-8, t1=1e-4, t2=1e-4
+    ),
 }
+
+
+def _if_offered(function, *arguments, **options):
+    """Call `function`. Raise `AttributeError` if this release lacks one of the options."""
+    if missing := options.keys() - inspect.signature(function).parameters.keys():
+        raise AttributeError(f"no option {missing}")
+    return function(*arguments, **options)
 
 
 def _chain(step, length):
