@@ -1,5 +1,7 @@
 """Symmetric starts and symmetry breaking, with every value recomputed literally."""
 
+from dataclasses import replace
+
 import literal
 import numpy as np
 import pytest
@@ -8,16 +10,24 @@ from problems import free_problem
 
 import torchqec as tq
 from torchqec._petz import Action
-from torchqec._petz.blocks import overlap, proximal_step
+from torchqec._petz.blocks import overlap
+from torchqec._petz.decoders import improved
+from torchqec._petz.symmetry import Charge, Symmetry
 from torchqec._runner import Budget, Runner
 from torchqec._runner.progress import StopRequest
 from torchqec.search.descents import Search
+from torchqec.search.halving import successive_halving
 from torchqec.search.problem import Problem
 from torchqec.search.schedule import Schedule, Stage
 from torchqec.search.stages import petz
-from torchqec.search.stages.symmetry_breaking import with_symmetry_broken
+from torchqec.search.stages.symmetry_breaking import _was_searched, with_symmetry_broken
 from torchqec.search.starts.haar import haar_starts
-from torchqec.search.starts.symmetric import coarse_starts, idle_site_starts, symmetric_starts
+from torchqec.search.starts.symmetric import (
+    _symmetries,
+    coarse_starts,
+    idle_site_starts,
+    symmetric_starts,
+)
 
 damping = tq.noise.amplitude_damping
 
@@ -70,6 +80,44 @@ def test_coarse_starts_take_the_fewest_checks_that_are_affordable():
     assert literal.trace_error(start.code[None]) < 1e-14
 
 
+def test_the_symmetries_of_cat_codes_are_tried_on_every_seed():
+    """The best code on seven damped qubits has 0 and 2 excitations modulo 5."""
+    search = search_of(damping(0.25).on_each(7))
+    weights = np.array([state.bit_count() for state in range(128)])
+    for search.seed in range(3):
+        masks = [problem.space.mask.numpy() for problem in _symmetries(search, search.problem, 5)]
+        assert any(np.array_equal(mask, weights[:, None] % 5 == [0, 2]) for mask in masks)
+
+
+@pytest.mark.parametrize("unencoded_loss", [0.4, 1e-4], ids=["strong", "weak"])
+def test_screening_in_single_precision_reports_exact_losses(unencoded_loss, monkeypatch):
+    noise, precisions, measure = damping(0.25).on_each(4), set(), Action.loss_and_gradient
+    problem = replace(free_problem(noise), schedule=Schedule(tiny_cost=1, small_cost=1))
+    search = Search(problem, Runner(torch.device("cpu")), 0, unencoded_loss, max_steps=6)
+
+    def watched(action, *arguments):
+        precisions.add(action._dtype)
+        return measure(action, *arguments)
+
+    monkeypatch.setattr(Action, "loss_and_gradient", watched)
+    for end in successive_halving(search, Problem.code_loss, haar_starts(search, problem, [0, 1])):
+        expected = literal.petz_fidelity(noise.kraus(), end.code)
+        assert 1 - end.loss / 4 == pytest.approx(expected, abs=1e-12)
+    assert (torch.complex64 in precisions) == (unencoded_loss == 0.4)
+
+
+def test_a_symmetry_inside_the_searched_one_is_not_searched_again():
+    def symmetry(modulus, charges, real=False):
+        words = tuple((1,) * charge + (0,) * (4 - charge) for charge in charges)
+        return Symmetry((Charge((1,) * 4, modulus),), words, real)
+
+    problem = free_problem(damping(0.25).on_each(4))
+    searched = problem.restricted(symmetry(2, [0, 1]).mask((2,) * 4), real=True)
+    assert _was_searched(searched, symmetry(4, [3, 0], real=True))
+    assert not _was_searched(searched, symmetry(4, [3, 0]))
+    assert not _was_searched(searched, symmetry(3, [0, 1], real=True))
+
+
 def test_noise_with_no_symmetry_gets_only_haar_starts():
     site = tq.as_channel(literal.random_kraus(3, 2, 2, seed=0))
     search = search_of(site.on_each(8))
@@ -94,7 +142,7 @@ def test_proximal_steps_reach_the_optimal_recovery():
     (block,) = Action(noise, 2, code)(code)
     decoder = block.petz_decoder(block.size)
     for _ in range(100):
-        decoder = proximal_step(block, decoder)
+        decoder = improved(decoder, block.decoder_gradient(decoder), precise=False)
     assert overlap(block, decoder).item() / 4 == pytest.approx(0.9228177324, abs=1e-8)
 
 

@@ -172,13 +172,13 @@ class Action:
             terms = [route.loss_and_gradient(working, measure) for route in self._routes]
             losses, gradients = zip(*terms, strict=True)
             gradient = linalg.cast(linalg.total(gradients), isometry.dtype)
-            return linalg.cast(linalg.total(losses), isometry.dtype.to_real()), gradient
-        with torch.enable_grad():
-            isometry = isometry.detach().requires_grad_()
-            blocks = self(isometry)
-        losses, gradients = zip(*(measure(block.detach()) for block in blocks), strict=True)
-        (gradient,) = torch.autograd.grad([block.data for block in blocks], isometry, gradients)
-        return linalg.total(losses), gradient
+        else:
+            with torch.enable_grad():
+                isometry = isometry.detach().requires_grad_()
+                blocks = self(isometry)
+            losses, gradients = zip(*(measure(block.detach()) for block in blocks), strict=True)
+            (gradient,) = torch.autograd.grad([block.data for block in blocks], isometry, gradients)
+        return linalg.cast(linalg.total(losses), isometry.dtype.to_real()), gradient
 
     def _require_memory(self, codes: int) -> None:
         if codes * self.memory > 2**20:

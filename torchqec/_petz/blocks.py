@@ -18,15 +18,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchqec._petz.decoders import fewest_operators, nearest_decoder, preceded_by
 from torchqec._petz.kernels import ChoiKernel, ImageKernel
 from torchqec._petz.kernels.choi import noisy_projector
 from torchqec._petz.kernels.image import drop_logical_identity
 from torchqec._petz.sector_tables import SectorIndex
 from torchqec._utils import linalg, tolerances
-
-# `proximal_step` improves a decoder R by replacing it with the trace-preserving decoder nearest to
-# G + εR, where G is the gradient of the fidelity with respect to R. This constant is ε/‖G‖.
-_PROXIMAL_SHIFT = 1e-6
 
 
 class Image:
@@ -371,59 +368,6 @@ def overlap(block: Block, decoder: Tensor) -> Tensor:
     isometry with d codewords.
     """
     return (block.decoder_gradient(decoder) * decoder.conj()).real.sum((-3, -2, -1))
-
-
-def fewest_operators(decoder: Tensor, negligible: float | None = None) -> Tensor:
-    """Rewrite one decoder with as few Kraus operators as possible.
-
-    `decoder` has shape (operators, logical dimension, input dimension). The new operators are
-    orthogonal and sorted by decreasing norm. Those with a norm below `negligible`, which defaults
-    to the rounding error, are dropped.
-    """
-    _, norms, directions = linalg.svd(decoder.flatten(1))
-    count = max(1, int((norms > (negligible or tolerances.rounding(norms.dtype))).sum()))
-    return (norms[:count, None] * directions[:count]).unflatten(1, decoder.shape[1:])
-
-
-def preceded_by(decoder: Tensor, matrix: Tensor) -> Tensor:
-    """Multiply each Kraus operator of a decoder by `matrix` from the right, as in a basis change.
-
-    The operators are stacked first, because broadcasting would copy `matrix` for each of them.
-    """
-    return (decoder.flatten(-3, -2) @ matrix).unflatten(-2, decoder.shape[-3:-1])
-
-
-def nearest_decoder(operators: Tensor) -> Tensor:
-    """Return the trace-preserving decoder that is nearest to `operators` (..., r, d, n).
-
-    The shape is that of r Kraus operators, d codewords and n basis states of the noisy system. If
-    r·d < n, the result preserves the trace only on the span of the operators' rows.
-    """
-    return linalg.polar(operators.flatten(-3, -2)).unflatten(-2, operators.shape[-3:-1])
-
-
-def polar_step(block: Block, decoder: Tensor) -> Tensor:
-    """Improve a decoder by one Reimpell–Werner step, and return the new decoder.
-
-    That is the trace-preserving decoder nearest to the gradient of the fidelity with respect to
-    the old decoder's Kraus operators. `block` is the code after the noise.
-    """
-    return nearest_decoder(block.decoder_gradient(decoder))
-
-
-def proximal_step(block: Block, decoder: Tensor) -> Tensor:
-    """Improve a decoder R by one step R ← polar(G + εR), and return the new decoder.
-
-    G is the gradient of the fidelity with respect to R, as scaled by `decoder_gradient`. The
-    function polar gives the nearest trace-preserving decoder, and ε is a small fraction of the norm
-    of G. The step has the same fixed points as the Reimpell–Werner step R ← polar(G), and takes
-    half as long: the term εR bounds the condition number, so a Gram matrix can replace the SVD. In
-    exchange, directions with a weight below ε move slowly, and the fidelity has a rounding error of
-    about 1e-16/ε.
-    """
-    rows, gradient = decoder.flatten(-3, -2), block.decoder_gradient(decoder).flatten(-3, -2)
-    rows = gradient + _PROXIMAL_SHIFT * torch.linalg.matrix_norm(gradient, keepdim=True) * rows
-    return (rows @ linalg.inverse_root(rows.mH @ rows)).view_as(decoder)
 
 
 def _excess(matrix: Tensor, duals: Tensor, sectors: SectorIndex | None = None) -> float:

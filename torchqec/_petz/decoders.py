@@ -1,4 +1,4 @@
-"""Extending a decoder by more Kraus operators or input states, so that it preserves the trace.
+"""Operations on a decoder's Kraus operators: improving, compressing and extending them.
 
 A decoder is a tensor (r, d, k) of r Kraus operators. Each maps a k-dimensional space of noisy
 states to the d-dimensional logical space.
@@ -8,8 +8,58 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchqec._petz.blocks import nearest_decoder
-from torchqec._utils import linalg
+from torchqec._utils import linalg, tolerances
+
+#: If a decoder is improved without an SVD, a small multiple of it is added to the gradient of the
+#: fidelity, which keeps that gradient well conditioned. This is the relative size of that term.
+PROXIMAL_SHIFT = 1e-6
+
+
+def fewest_operators(decoder: Tensor, negligible: float | None = None) -> Tensor:
+    """Rewrite one decoder with as few Kraus operators as possible.
+
+    `decoder` has shape (operators, logical dimension, input dimension). The new operators are
+    orthogonal and sorted by decreasing norm. Those with a norm below `negligible`, which defaults
+    to the rounding error, are dropped.
+    """
+    _, norms, directions = linalg.svd(decoder.flatten(1))
+    count = max(1, int((norms > (negligible or tolerances.rounding(norms.dtype))).sum()))
+    return (norms[:count, None] * directions[:count]).unflatten(1, decoder.shape[1:])
+
+
+def preceded_by(decoder: Tensor, matrix: Tensor) -> Tensor:
+    """Multiply each Kraus operator of a decoder by `matrix` from the right, as in a basis change.
+
+    The operators are stacked first, because broadcasting would copy `matrix` for each of them.
+    """
+    return (decoder.flatten(-3, -2) @ matrix).unflatten(-2, decoder.shape[-3:-1])
+
+
+def nearest_decoder(operators: Tensor) -> Tensor:
+    """Return the trace-preserving decoder that is nearest to `operators` (..., r, d, n).
+
+    The shape is that of r Kraus operators, d codewords and n basis states of the noisy system. If
+    r·d < n, the result preserves the trace only on the span of the operators' rows.
+    """
+    return linalg.polar(operators.flatten(-3, -2)).unflatten(-2, operators.shape[-3:-1])
+
+
+def improved(decoder: Tensor, gradient: Tensor, precise: bool) -> Tensor:
+    """Improve a decoder R by one Reimpell–Werner step R ← polar(G), and return the new decoder.
+
+    G is `gradient`, the gradient of the fidelity with respect to R. The function polar gives the
+    nearest trace-preserving decoder.
+
+    If `precise` is False, the step is R ← polar(G + εR), where ε is a small fraction of the norm of
+    G. It has the same fixed points, and takes half as long: the term εR bounds the condition
+    number, so a Gram matrix can replace the SVD. In exchange, directions with a weight below ε move
+    slowly, and the fidelity has a rounding error of about 1e-16/ε.
+    """
+    if precise:
+        return nearest_decoder(gradient)
+    rows, gradient = decoder.flatten(-3, -2), gradient.flatten(-3, -2)
+    rows = gradient + PROXIMAL_SHIFT * torch.linalg.matrix_norm(gradient, keepdim=True) * rows
+    return (rows @ linalg.inverse_root(rows.mH @ rows)).view_as(decoder)
 
 
 def trace_preserving(decoder: Tensor) -> Tensor:

@@ -49,7 +49,7 @@ class _PointWithExcess(NamedTuple):
         return float(np.linalg.norm(self.excess.clip(min=0)))
 
 
-def restored(space: Space, bounds: Sequence[Bound], point: Tensor) -> Tensor | None:
+def feasible_point(space: Space, bounds: Sequence[Bound], point: Tensor) -> Tensor | None:
     """Return parameters near `point` whose code in `space` meets all the `bounds`.
 
     `space` is a parametrized family of codes, and each bound is an upper limit on an expectation

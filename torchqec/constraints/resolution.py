@@ -15,7 +15,7 @@ from torchqec._utils.memory import require_memory
 from torchqec.constraints.bounds import Bound, Minimum
 from torchqec.constraints.code_shape import CodeShape
 from torchqec.constraints.conditions import Condition, intersection
-from torchqec.constraints.feasibility import restored
+from torchqec.constraints.feasibility import feasible_point
 from torchqec.constraints.kinds import Constraint
 from torchqec.constraints.resolved import Resolved, placed, seeded
 
@@ -160,7 +160,7 @@ def _feasible_point(
     """
     draws = [placed(space.draw(seeded(seed)), like) for seed in range(_DRAWS)]
     for point in [*minima, *draws]:
-        found = restored(space, list(bounds.values()), point)
+        found = feasible_point(space, list(bounds.values()), point)
         if found is not None:
             return found
     where = "at once" if isinstance(space, Linear) else f"in {type(space).__name__}"

@@ -17,7 +17,7 @@ from torchqec._spaces.basis import Basis
 from torchqec._utils import linalg, tolerances
 from torchqec.constraints.bounds import Bound
 from torchqec.constraints.conditions import Condition
-from torchqec.constraints.feasibility import restored
+from torchqec.constraints.feasibility import feasible_point
 
 
 @dataclass(frozen=True)
@@ -124,10 +124,10 @@ class Resolved:
             return points
 
         def restore(point: Tensor) -> Tensor:
-            found = restored(space or self.space, self.bounds, point)
+            found = feasible_point(space or self.space, self.bounds, point)
             if found is None and space is not None and space is not self.space:
                 point = self.space.points(space.isometry(point[None]))[0]
-                found = restored(self.space, self.bounds, point)
+                found = feasible_point(self.space, self.bounds, point)
             assert self._fallback is not None
             return placed(self._fallback, point) if found is None else found
 

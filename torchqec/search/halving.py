@@ -29,8 +29,7 @@ def successive_halving(
     # Give a very small problem a longer first round of successive halving. Its fidelity under the
     # Petz recovery converges so quickly that a short round would save nothing.
     is_tiny = search.problem.cost <= search.schedule.tiny_cost and search.stage is Stage.CODE
-    budget = search.budget(1 if is_tiny else 0)
-    budget = search.budget(0.5) if preconditioned else budget
+    budget = search.budget(0.5 if preconditioned else 1 if is_tiny else 0)
     preconditioned = preconditioned or any(map(search.is_narrow, starts))
     found = _advanced(search, "screening", loss, starts, budget, preconditioned, rough=True)
     found = with_leaders_advanced(search, loss, found)
@@ -55,13 +54,7 @@ def with_leaders_advanced(search: Search, loss: Loss, found: list[Candidate]) ->
     """
     count, found, schedule = len(found), merged(found), search.schedule
     for round in (1, 2):
-        # Skip the last round if several starts have already converged to the best optimum.
-        is_settled = round == 2 and found and found[0].converged
-        if (
-            not found
-            or search.is_over(found)
-            or (is_settled and found[0].hits >= schedule.reduction)
-        ):
+        if not found or search.is_over(found):
             break
         budget, best, is_narrow = search.budget(round), found[0], search.is_narrow(found[0])
         count = math.ceil(count / schedule.reduction)
@@ -78,6 +71,9 @@ def with_leaders_advanced(search: Search, loss: Loss, found: list[Candidate]) ->
         rough = round == 1 and search.problem.cost > schedule.huge_cost
         advanced = _advanced(search, "leaders", loss, slow, budget, is_narrow, rough)
         found = merged(advanced + _without(found, slow))
+        # Skip the last round if several starts have already converged to the best optimum.
+        if found[0].converged and found[0].hits >= schedule.reduction:
+            break
     return found
 
 
@@ -105,10 +101,11 @@ def _advanced(
     If `rough` is set, an expensive loss is evaluated in single precision, which takes about half as
     long. Only its last value is computed in the precision of the search.
     """
+    # Single precision cannot resolve the losses under weak noise, unless its rates were raised.
+    is_weak = search.unencoded_loss < search.schedule.weak_infidelity * search.problem.dim**2
+    rough = rough and not preconditioned and not (is_weak and search.easier is search.problem)
     costly = [c for c in candidates if rough and c.problem.in_single_precision() is not c.problem]
-    if preconditioned or not costly:
-        return search.descend(title, loss, candidates, budget, preconditioned)
-    found = search.descend(title, loss, _without(candidates, costly), budget)
+    found = search.descend(title, loss, _without(candidates, costly), budget, preconditioned)
     costly = search.descend(title, lambda p: loss(p.in_single_precision()), costly, budget)
     return found + search.descend(title, loss, costly, budget._replace(steps=0))
 

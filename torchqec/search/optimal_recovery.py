@@ -10,8 +10,7 @@ from torch import Tensor
 
 from torchqec._petz import Action, Block, Choi
 from torchqec._petz.acceptance import acceptance_matrix, accepted_deficit, has_sectors, noisy_state
-from torchqec._petz.blocks import fewest_operators, preceded_by
-from torchqec._petz.decoders import trace_preserving
+from torchqec._petz.decoders import fewest_operators, preceded_by, trace_preserving
 from torchqec._petz.parts import Part, checked_rank, petz_start, require_decoder_memory
 from torchqec._results import checked_acceptance
 from torchqec._utils import linalg, tolerances

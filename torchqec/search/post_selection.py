@@ -27,6 +27,7 @@ from torch.nn.functional import logsigmoid
 
 from torchqec._petz import Action, Block
 from torchqec._petz.acceptance import accepted_probability, accepted_probability_gradient
+from torchqec._petz.decoders import PROXIMAL_SHIFT
 from torchqec._petz.parts import with_rejection
 from torchqec._utils import linalg, tolerances
 from torchqec.optim.descent import Evaluation
@@ -46,9 +47,6 @@ _LARGEST_GAIN = 10.0
 # accepting too rarely. The penalty becomes a reward if the decoder accepts more often than
 # requested. The reward is limited to this fraction of the first term.
 _LARGEST_REWARD = 0.25
-# If a decoder is updated without an SVD, this multiple of the decoder is added to its gradient, to
-# keep the gradient well conditioned.
-_PROXIMAL_SHIFT = 1e-6
 
 
 class _Decoders(NamedTuple):
@@ -221,7 +219,7 @@ class PostSelectedLoss:
         """Add a little of each decoder to its gradient G, to keep G†G well conditioned."""
         if self.precise:
             return gradients
-        return [g.add(r, alpha=_PROXIMAL_SHIFT) for g, r in zip(gradients, stacks, strict=True)]
+        return [g.add(r, alpha=PROXIMAL_SHIFT) for g, r in zip(gradients, stacks, strict=True)]
 
     def _resumed(
         self, rejection: Rejection, carried: Tensors

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchqec._petz import Action, Block, Image
 from torchqec._petz.action import cost_of
-from torchqec._petz.blocks import polar_step, proximal_step
+from torchqec._petz.decoders import improved
 from torchqec._petz.symmetry import Symmetry, symmetry_of
 from torchqec._runner import Objective
 from torchqec._spaces import Linear, Space
@@ -140,7 +140,7 @@ class Problem:
 
     def in_single_precision(self) -> "Problem":
         """Return a copy of the problem in single precision if that is quicker, or else `self`."""
-        plain = not self.has_user_terms and isinstance(self.space, Linear)
+        plain = isinstance(self.space, Linear) and not (self.has_user_terms or self.acceptance)
         if plain and self.cost > self.schedule.small_cost and self.like.dtype != torch.complex64:
             return replace(self, like=self.like.to(torch.complex64))
         return self
@@ -232,8 +232,6 @@ class Problem:
             )
             return replace(self._objective(selected, action, exact=False), kept=selected.kept)
 
-        step = polar_step if precise else proximal_step
-
         def loss(codes: Tensor, carried: Tensors) -> Evaluation:
             decoders: list[Tensor] = []
 
@@ -242,7 +240,7 @@ class Problem:
                 decoder = carried[len(decoders)] if carried else block.petz_decoder(rank)
                 decoder = decoder.to(block.data.dtype)
                 for _ in range(1 if self.is_rough else self.schedule.decoder_steps):
-                    decoder = step(block, decoder)
+                    decoder = improved(decoder, block.decoder_gradient(decoder), precise)
                 decoders.append(decoder)
                 return block.overlap_and_gradient(decoder)
 

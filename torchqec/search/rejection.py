@@ -23,7 +23,7 @@ from torch.nn.functional import pad
 
 from torchqec._petz import Block
 from torchqec._petz.acceptance import noisy_state, sum_over_sectors
-from torchqec._petz.blocks import preceded_by
+from torchqec._petz.decoders import preceded_by
 from torchqec._utils import linalg, tolerances
 
 # When a post-selecting decoder is initialized, it rejects a measurement outcome with odds

@@ -30,10 +30,11 @@ class Schedule:
     #: then has so few local optima that it need not compare different symmetries of the code.
     tiny_cost: float = 3e5
     #: A search is "small" up to this many multiplications per evaluation. The time of a step is
-    #: then mostly torch's overhead, so all starting codes are optimized in one batch.
+    #: then mostly torch's overhead, so all starting codes are optimized in one batch. Above it,
+    #: they take their first steps in single precision.
     small_cost: float = 5e6
     #: A search is "large" above this many multiplications per evaluation. Arithmetic then takes
-    #: most of the time, so random starting codes may first be optimized in single precision.
+    #: most of the time, so starting codes without any symmetry are avoided.
     large_cost: float = 3e7
     #: A search is "huge" above this many multiplications per evaluation. A code then keeps its
     #: symmetries while it is optimized, and converges only to `rough_tolerance`.
@@ -111,6 +112,9 @@ class Schedule:
 
     # Weak noise
 
+    #: Below this infidelity, two quick methods are too imprecise: ranking starting codes in single
+    #: precision, and updating a decoder from a Gram matrix instead of an SVD.
+    weak_infidelity: float = 5e-3
     #: If the noise is a tensor product and its error rate is less than half this value, the search
     #: first runs with the error rate raised to this value.
     continuation_rate: float = 0.025
@@ -129,9 +133,6 @@ class Schedule:
     #: The number of Kraus operators of an initial decoder, as a multiple of the fewest that a
     #: trace-preserving decoder can have.
     spare_rank: float = 1.3
-    #: Above this infidelity, a decoder is updated by `proximal_step`, which is quicker but less
-    #: precise than taking the polar factor of its gradient.
-    proximal_infidelity: float = 5e-3
     #: The decoder is improved by this many Reimpell–Werner steps in each evaluation of the loss.
     #: With only one, it trails the code, and convergence takes about twice as many evaluations.
     #: Descents of at most `screening_steps` steps do not converge anyway, and use only one.

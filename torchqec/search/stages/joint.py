@@ -34,18 +34,15 @@ def explore(
         given: The starting codes that the user gave.
         count: The number of new random starting codes, or None for the default.
     """
-    loss, size = _loss_near(search, codes[0]), search.schedule.small_perturbation
-    easier = search.easier
+    loss, easier, schedule = _loss_near(search, codes[0]), search.easier, search.schedule
     if easier is search.problem and search.is_narrow(codes[0]):
-        # Use only the known codes. The best lies in a narrow valley of the loss, which new random
-        # starts would need hundreds of expensive steps to reach.
+        # Use only the known codes. Most of them have not converged under the Petz recovery, so they
+        # serve as random starts that have already reached a narrow valley of the loss.
         starts = [code.within(code.problem) for code in codes] + given
         found = successive_halving(search, loss, starts, preconditioned=True)
     else:
-        starts = under_noise_of(
-            easier,
-            [search.perturbed(code, size) for code in codes[: search.schedule.reduction]] + given,
-        )
+        best, size = codes[: schedule.reduction], schedule.small_perturbation
+        starts = under_noise_of(easier, [search.perturbed(c, size) for c in best] + given)
         starts += fresh_starts(search, easier, loss, count, len(starts))
         found = successive_halving(search, loss, starts)
     return with_symmetry_broken(search, loss, finish(search, found[0]), finish)
@@ -99,6 +96,5 @@ def _loss_near(search: Search, good: Candidate) -> Loss:
     this code.
     """
     problem = good.problem
-    is_small = good.loss < search.schedule.proximal_infidelity * problem.dim**2
-    precise = is_small or problem.has_user_terms
-    return functools.partial(Problem.joint_loss, precise=precise)
+    is_small = good.loss < search.schedule.weak_infidelity * problem.dim**2
+    return functools.partial(Problem.joint_loss, precise=is_small or problem.has_user_terms)

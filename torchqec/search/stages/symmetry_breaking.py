@@ -16,7 +16,7 @@ from torchqec._petz.action import cost_of
 from torchqec._petz.symmetry import Symmetry, symmetry_of
 from torchqec._spaces import Linear
 from torchqec._utils import linalg
-from torchqec.constraints.feasibility import restored
+from torchqec.constraints.feasibility import feasible_point
 from torchqec.search.candidates import Candidate, best_of
 from torchqec.search.descents import Loss, Purpose, Search
 from torchqec.search.problem import Problem
@@ -87,7 +87,7 @@ def symmetrized(problem: Problem, code: Tensor, allowed: float) -> tuple[Tensor,
     if inside is None:
         return code, None
     point, bounds = inside.points(code[None])[0], problem.constraints.bounds
-    feasible = restored(inside.space, bounds, point) if bounds else point
+    feasible = feasible_point(inside.space, bounds, point) if bounds else point
     return (code, None) if feasible is None else (inside.codes(feasible[None])[0], near.name())
 
 

@@ -5,6 +5,7 @@ symmetry here is a set of charges for which each codeword has a definite value. 
 is used with a user's loss or penalty, because such a function need not have the symmetry.
 """
 
+import functools
 import itertools
 import random
 from collections import Counter
@@ -55,9 +56,8 @@ def symmetric_starts(search: Search, problem: Problem, loss: Loss, count: int) -
         return [search.perturbed(start, schedule.small_perturbation) for start in starts]
     found = search.descend("symmetries", loss, starts, search.budget(-1))
     starts = [start for start in optima(found)[:kept] if start.history]
-    best = list(dict.fromkeys(drawn[start.start] for start in starts))[
-        : 2 if is_small else schedule.reduction
-    ]
+    ranked = list(dict.fromkeys(drawn[start.start] for start in starts))
+    best = ranked[: 2 if is_small else schedule.reduction]
     starts += start_in(itertools.islice(itertools.cycle(best), count - len(starts)))
     return (
         [search.perturbed(c, schedule.small_perturbation) for c in starts] if is_small else starts
@@ -134,16 +134,11 @@ def _symmetries(search: Search, problem: Problem, count: int) -> list[Problem]:
     found: dict[tuple[bytes, bool], Problem] = {}
     largest = min(schedule.largest_modulus, max(3, int(states[0].sum(1).max()) - 1))
     larger = [k for k in range(3, largest + 1) if any(own % k == 0 for own in moduli)]
-    failures, spaced = (
-        0,
-        [_evenly_spaced(moduli, k, space.d) for k in larger if count > len(larger)],
-    )
+    spaced = [_evenly_spaced(moduli, k, space.d) for k in larger if count > len(larger)]
+    draw = functools.partial(_symmetry, moduli, larger, states, covariance.real, schedule, rng)
+    failures = 0
     while len(found) < count and failures < _TRIES and set(moduli) != {1}:
-        drawn = (
-            spaced.pop()
-            if spaced
-            else _symmetry(moduli, larger, states, covariance.real, schedule, rng)
-        )
+        drawn = spaced.pop() if spaced else draw()
         mask = drawn.mask(dims) & allowed
         key, failures = (mask.tobytes(), drawn.real), failures + 1
         is_new = key not in found and (allowed & ~mask).any()
