@@ -60,6 +60,11 @@ class Symmetry(NamedTuple):
         """
         return (self.of(levels_of(dims))[:, None] == self.of(np.array(self.words))).all(-1)
 
+    def separates_codewords(self) -> bool:
+        """Return whether any two codewords have different values of a conserved charge."""
+        values = self.of(np.array(self.words))
+        return bool((values != values[0]).any())
+
     def name(self) -> str | None:
         """Describe the symmetry, as in "2 parity checks, real". Return None if there is none."""
         parts = []

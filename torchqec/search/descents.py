@@ -51,6 +51,7 @@ class Search:
         exact_loss: The loss below which a code corrects the noise exactly. The search ends as soon
             as any code reaches it.
         stage: Which stage is running: that for the code, for the recovery, or for both together.
+        screened: The candidates as they were after the latest first round of successive halving.
     """
 
     problem: Problem
@@ -61,6 +62,7 @@ class Search:
     max_steps: int | None = None
     tolerance: float | None = None
     stage: Stage = Stage.CODE
+    screened: list[Candidate] = field(default_factory=list)
     _descents: Counter[str] = field(default_factory=Counter)
     _operators: Callable[[CPMap, Tensor], list[Tensor] | None] = field(
         default_factory=lambda: functools.cache(factor_operators)
@@ -102,6 +104,14 @@ class Search:
         """Return the step limit and tolerance for the final optimization of the best code."""
         tolerance = self.tolerance or self.schedule.tolerance(self.problem.cost)
         return Budget(self.max_steps or self.schedule.final_steps, tolerance)
+
+    def rough(self, problem: Problem) -> Problem:
+        """Return `problem` in single precision, if that is quicker and can still rank codes.
+
+        It cannot rank them under weak noise, unless the search has raised the error rates.
+        """
+        is_weak = self.unencoded_loss < self.schedule.weak_infidelity * problem.dim**2
+        return problem if is_weak and self.easier is self.problem else problem.in_single_precision()
 
     def is_narrow(self, candidate: Candidate) -> bool:
         """Return whether a candidate lies in a narrow valley of the loss.

@@ -29,14 +29,18 @@ def successive_halving(
     # Give a very small problem a longer first round of successive halving. Its fidelity under the
     # Petz recovery converges so quickly that a short round would save nothing.
     is_tiny = search.problem.cost <= search.schedule.tiny_cost and search.stage is Stage.CODE
-    budget = search.budget(0.5 if preconditioned else 1 if is_tiny else 0)
+    budget = search.budget(0.75 if preconditioned else 1 if is_tiny else 0)
     preconditioned = preconditioned or any(map(search.is_narrow, starts))
     found = _advanced(search, "screening", loss, starts, budget, preconditioned, rough=True)
+    search.screened = found
     found = with_leaders_advanced(search, loss, found)
     if all(c.problem.noise is search.problem.noise for c in found):
         return found
+    # Codes change their order only a little with the error rate, so take only those near the best.
+    reduction = search.schedule.reduction
+    close = sum(c.loss <= found[0].loss * (1 + 1 / reduction) for c in found)
     found = under_noise_of(search.problem, found)
-    best = leaders(search, found, search.schedule.reduction)
+    best = leaders(search, found[: max(1, close)], reduction)
     others = _without(found, best)
     if search.stage is Stage.CODE:
         # Evaluate the other codes under the user's noise too, without optimizing them. The result
@@ -57,6 +61,9 @@ def with_leaders_advanced(search: Search, loss: Loss, found: list[Candidate]) ->
         if not found or search.is_over(found):
             break
         budget, best, is_narrow = search.budget(round), found[0], search.is_narrow(found[0])
+        if best.problem.noise is not search.problem.noise:
+            # Codes under raised error rates only have to be ranked, so let them stop earlier.
+            budget = budget._replace(tolerance=schedule.same_optimum / schedule.reduction)
         count = math.ceil(count / schedule.reduction)
         # In a narrow valley of the loss, a converged candidate can hide a better one that is still
         # descending slowly. So converged candidates use up no places in the second round.
@@ -101,12 +108,10 @@ def _advanced(
     If `rough` is set, an expensive loss is evaluated in single precision, which takes about half as
     long. Only its last value is computed in the precision of the search.
     """
-    # Single precision cannot resolve the losses under weak noise, unless its rates were raised.
-    is_weak = search.unencoded_loss < search.schedule.weak_infidelity * search.problem.dim**2
-    rough = rough and not preconditioned and not (is_weak and search.easier is search.problem)
-    costly = [c for c in candidates if rough and c.problem.in_single_precision() is not c.problem]
+    rough = rough and not preconditioned
+    costly = [c for c in candidates if rough and search.rough(c.problem) is not c.problem]
     found = search.descend(title, loss, _without(candidates, costly), budget, preconditioned)
-    costly = search.descend(title, lambda p: loss(p.in_single_precision()), costly, budget)
+    costly = search.descend(title, lambda p: loss(search.rough(p)), costly, budget)
     return found + search.descend(title, loss, costly, budget._replace(steps=0))
 
 

@@ -221,10 +221,11 @@ class Problem:
         """
         action, precise = self.action(), precise or self.like.dtype != torch.complex128
         # Choose the ratio of a decoder's number of Kraus operators to its input dimension. Usually
-        # a little more than 1/`dim` is enough. A decoder that acts on one symmetry sector (an
-        # eigenspace of the conserved quantities) needs the ratio 1, because all states of that
+        # a little more than 1/`dim` is enough. If the codewords lie in different symmetry sectors
+        # (eigenspaces of the conserved quantities), the ratio must be 1, because all states of one
         # sector may have to be decoded to the same codeword.
-        operators_per_level = 1 if action.on_sectors else self.schedule.spare_rank / self.dim
+        is_split = action.on_sectors and self.symmetry and self.symmetry.separates_codewords()
+        operators_per_level = 1 if is_split else self.schedule.spare_rank / self.dim
         if self.acceptance is not None:
             steps = self.schedule.post_selection_steps
             selected = PostSelectedLoss(

@@ -37,7 +37,8 @@ class Schedule:
     #: most of the time, so starting codes without any symmetry are avoided.
     large_cost: float = 3e7
     #: A search is "huge" above this many multiplications per evaluation. A code then keeps its
-    #: symmetries while it is optimized, and converges only to `rough_tolerance`.
+    #: symmetries while it is optimized, and converges only to `rough_tolerance`. No symmetry is
+    #: drawn under which an evaluation takes more than twice this.
     huge_cost: float = 1e9
     #: A search above `large_cost` restricts the code to a symmetry only if that makes an evaluation
     #: of the loss this many times cheaper.
@@ -155,7 +156,8 @@ class Schedule:
 
         `cost` is the number of multiplications per evaluation for a code without any symmetry.
         """
-        return min(cost / self.reduction, max(2 * self.small_cost, cost / self.symmetry_gain))
+        cheaper = max(2 * self.small_cost, cost / self.symmetry_gain)
+        return min(cost / self.reduction, cheaper, 2 * self.huge_cost)
 
     def haar_count(self, cost: float, has_symmetry: bool) -> int:
         """Return the default number of Haar-random starting codes, which falls as `cost` grows.

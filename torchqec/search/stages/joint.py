@@ -1,8 +1,6 @@
 """The last stage, which improves the code and its recovery together."""
 
-import functools
-
-from torchqec.search.candidates import Candidate
+from torchqec.search.candidates import Candidate, best_of
 from torchqec.search.descents import Loss, Search
 from torchqec.search.halving import successive_halving
 from torchqec.search.optimal_recovery import solve
@@ -36,9 +34,11 @@ def explore(
     """
     loss, easier, schedule = _loss_near(search, codes[0]), search.easier, search.schedule
     if easier is search.problem and search.is_narrow(codes[0]):
-        # Use only the known codes. Most of them have not converged under the Petz recovery, so they
-        # serve as random starts that have already reached a narrow valley of the loss.
-        starts = [code.within(code.problem) for code in codes] + given
+        # Draw no new starts, which would need many steps to reach a narrow valley of the loss. Most
+        # known codes have only just reached one, and can still go to any optimum. Add the leading
+        # codes as they were at that point, before they converged under the Petz recovery.
+        early = best_of(search.screened, len(codes) / schedule.reduction)
+        starts = [code.within(code.problem) for code in codes + early] + given
         found = successive_halving(search, loss, starts, preconditioned=True)
     else:
         best, size = codes[: schedule.reduction], schedule.small_perturbation
@@ -93,8 +93,9 @@ def _loss_near(search: Search, good: Candidate) -> Loss:
     """Return the loss for optimizing a code and its recovery together, near the code `good`.
 
     The loss updates the recovery by a quicker, less precise method if that is accurate enough near
-    this code.
+    this code, or if the error rates have been raised.
     """
     problem = good.problem
     is_small = good.loss < search.schedule.weak_infidelity * problem.dim**2
-    return functools.partial(Problem.joint_loss, precise=is_small or problem.has_user_terms)
+    precise = is_small or problem.has_user_terms
+    return lambda variant: variant.joint_loss(precise and variant.noise is problem.noise)
