@@ -196,7 +196,7 @@ class Schedule:
 
         Each of them needs many steps there, so an expensive search takes fewer.
         """
-        return self.narrow_starts // (1 if cost <= self.small_cost else self.reduction)
+        return self.narrow_starts if cost <= self.small_cost else self.reduction - 1
 
     def tolerance(self, cost: float) -> float:
         """Return the relative tolerance on the loss for the final optimization of the best code.

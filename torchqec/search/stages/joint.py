@@ -37,7 +37,7 @@ def explore(
         # Draw no new starts, which would need many steps to reach a narrow valley of the loss. Most
         # known codes have only just reached one, and can still go to any optimum. Add the leading
         # codes as they were at that point, before they converged under the Petz recovery.
-        early = best_of(search.screened, len(codes) / schedule.reduction)
+        early = best_of(search.screened, schedule.narrow_count(easier.cost) // schedule.reduction)
         starts = [code.within(code.problem) for code in codes + early] + given
         found = successive_halving(search, loss, starts, preconditioned=True)
     else:
