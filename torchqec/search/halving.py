@@ -61,8 +61,10 @@ def with_leaders_advanced(search: Search, loss: Loss, found: list[Candidate]) ->
         if not found or search.is_over(found):
             break
         budget, best, is_narrow = search.budget(round), found[0], search.is_narrow(found[0])
-        if best.problem.noise is not search.problem.noise:
-            # Codes under raised error rates only have to be ranked, so let them stop earlier.
+        is_slow = is_narrow and best.problem.cost > schedule.small_cost
+        if is_slow or best.problem.noise is not search.problem.noise:
+            # Stop earlier where the last digits are expensive, and under raised error rates, where
+            # they are useless. Only the winner is optimized to full precision.
             budget = budget._replace(tolerance=schedule.same_optimum / schedule.reduction)
         count = math.ceil(count / schedule.reduction)
         # In a narrow valley of the loss, a converged candidate can hide a better one that is still

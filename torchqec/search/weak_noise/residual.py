@@ -26,7 +26,7 @@ _MOST_ERRORS = 48
 # An error E is left out of the Knill–Laflamme conditions if ‖E U‖², for the code U, is below this
 # multiple of the loss. The conditions serve to build the optimizer's Gauss–Newton matrix, and such
 # an unlikely error would add less to that matrix than its damping term does.
-_LEAST_RATE = 12
+_LEAST_RATE = 5
 # The Knill–Laflamme condition for two errors with the probabilities p and q gets a weight
 # proportional to 1/(√p + √q + √(`_FLOOR` · loss)), where the loss is that of the current code. The
 # last term keeps the weight finite for very unlikely errors.
