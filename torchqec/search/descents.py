@@ -105,7 +105,7 @@ class Search:
         tolerance = self.tolerance or self.schedule.tolerance(self.problem.cost)
         return Budget(self.max_steps or self.schedule.final_steps, tolerance)
 
-    def rough(self, problem: Problem) -> Problem:
+    def for_ranking(self, problem: Problem) -> Problem:
         """Return `problem` in single precision, if that is quicker and can still rank codes.
 
         It cannot rank them under weak noise, unless the search has raised the error rates.
@@ -174,7 +174,7 @@ class Search:
         def task(places: Sequence[int]) -> Task:
             some = [moved[k] for k in places]
             problem = some[0].problem
-            objective = loss(replace(problem, is_rough=True) if is_short else problem)
+            objective = loss(replace(problem, has_one_decoder_step=True) if is_short else problem)
             if preconditioned:
                 objective = replace(objective, residual=self._residual(problem))
             carried = tuple(map(torch.stack, zip(*(c.carried for c in some), strict=True)))

@@ -27,6 +27,7 @@ from torchqec.search.identity import first_identity, identity
 from torchqec.search.problem import CodeFunction, Problem
 from torchqec.search.result import SearchResult
 from torchqec.search.schedule import Schedule, Stage
+from torchqec.search.stages.gauge import petz_loss
 from torchqec.search.stages.order import STAGES, Stages
 
 # Up to this physical dimension, a problem whose full matrices do not fit in memory is not refused
@@ -283,9 +284,7 @@ def _as_starts(problem: Problem, given: Tensor, inherited: list[Tensor]) -> list
     invertible = type(problem.space).points is not Space.points
     earlier = [linalg.orthonormalize(code.to(problem.like)) for code in inherited if invertible]
     if len(earlier) > 1 and problem.user_loss is None:
-        losses = (Action.on(problem.noise, code)(code) for code in earlier)
-        values = (sum(block.petz_loss().item() for block in blocks) for blocks in losses)
-        scored = [Candidate(problem, 0, *pair) for pair in zip(earlier, values, strict=True)]
+        scored = [Candidate(problem, 0, code, petz_loss(problem, code)) for code in earlier]
         earlier = [candidate.point for candidate in optima(scored)]
     codes = [problem.constraints.aligned(code) for code in [*given, *earlier]]
     return [Candidate(problem, k, problem.points(code[None])[0]) for k, code in enumerate(codes)]

@@ -61,10 +61,10 @@ def with_leaders_advanced(search: Search, loss: Loss, found: list[Candidate]) ->
         if not found or search.is_over(found):
             break
         budget, best, is_narrow = search.budget(round), found[0], search.is_narrow(found[0])
-        is_slow = is_narrow and best.problem.cost > schedule.small_cost
-        if is_slow or best.problem.noise is not search.problem.noise:
-            # Stop earlier where the last digits are expensive, and under raised error rates, where
-            # they are useless. Only the winner is optimized to full precision.
+        is_expensive = is_narrow and best.problem.cost > schedule.small_cost
+        if is_expensive or best.problem.noise is not search.problem.noise:
+            # Use a looser tolerance, which is enough to rank the candidates. Further digits would
+            # take long in a narrow valley, and would be useless under raised error rates.
             budget = budget._replace(tolerance=schedule.same_optimum / schedule.reduction)
         count = math.ceil(count / schedule.reduction)
         # In a narrow valley of the loss, a converged candidate can hide a better one that is still
@@ -111,9 +111,9 @@ def _advanced(
     long. Only its last value is computed in the precision of the search.
     """
     rough = rough and not preconditioned
-    costly = [c for c in candidates if rough and search.rough(c.problem) is not c.problem]
+    costly = [c for c in candidates if rough and search.for_ranking(c.problem) is not c.problem]
     found = search.descend(title, loss, _without(candidates, costly), budget, preconditioned)
-    costly = search.descend(title, lambda p: loss(search.rough(p)), costly, budget)
+    costly = search.descend(title, lambda p: loss(search.for_ranking(p)), costly, budget)
     return found + search.descend(title, loss, costly, budget._replace(steps=0))
 
 

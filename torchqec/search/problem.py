@@ -60,7 +60,8 @@ class Problem:
             post-selection.
         is_shown: Whether the losses are those of the user's noise, so that the progress bar may
             show them.
-        is_rough: Whether the code is far from converged, so that its decoder need not be accurate.
+        has_one_decoder_step: Whether each evaluation improves the decoder by only one
+            Reimpell–Werner step. That is enough for a code that is far from converged.
     """
 
     noise: CPMap
@@ -74,7 +75,7 @@ class Problem:
     user_loss: CodeFunction | None = None
     acceptance: float | None = None
     is_shown: bool = True
-    is_rough: bool = False
+    has_one_decoder_step: bool = False
     # A small cache of the prepared noise (`Action`), shared by all copies of this problem. Without
     # it, each of hundreds of copies with different symmetries would keep its own tables.
     _actions: Callable[["Problem", bool], Action] = field(
@@ -240,7 +241,7 @@ class Problem:
                 rank = math.ceil(block.size * operators_per_level)
                 decoder = carried[len(decoders)] if carried else block.petz_decoder(rank)
                 decoder = decoder.to(block.data.dtype)
-                for _ in range(1 if self.is_rough else self.schedule.decoder_steps):
+                for _ in range(1 if self.has_one_decoder_step else self.schedule.decoder_steps):
                     decoder = improved(decoder, block.decoder_gradient(decoder), precise)
                 decoders.append(decoder)
                 return block.overlap_and_gradient(decoder)

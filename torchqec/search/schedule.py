@@ -30,15 +30,15 @@ class Schedule:
     #: then has so few local optima that it need not compare different symmetries of the code.
     tiny_cost: float = 3e5
     #: A search is "small" up to this many multiplications per evaluation. The time of a step is
-    #: then mostly torch's overhead, so all starting codes are optimized in one batch. Above it,
-    #: they take their first steps in single precision.
+    #: then mostly torch's overhead, so all starting codes are optimized in one batch. In a more
+    #: expensive search, the starting codes take their first steps in single precision.
     small_cost: float = 5e6
     #: A search is "large" above this many multiplications per evaluation. Arithmetic then takes
     #: most of the time, so starting codes without any symmetry are avoided.
     large_cost: float = 3e7
     #: A search is "huge" above this many multiplications per evaluation. A code then keeps its
-    #: symmetries while it is optimized, and converges only to `rough_tolerance`. No symmetry is
-    #: drawn under which an evaluation takes more than twice this.
+    #: symmetries while it is optimized, and converges only to `rough_tolerance`. A random
+    #: symmetry is used only if it reduces an evaluation to at most twice this cost.
     huge_cost: float = 1e9
     #: A search above `large_cost` restricts the code to a symmetry only if that makes an evaluation
     #: of the loss this many times cheaper.

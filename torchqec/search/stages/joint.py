@@ -14,7 +14,7 @@ from torchqec.search.weak_noise.continuation import under_noise_of
 # the optimal fidelity is this many times that of the final decoder.
 _SLACKNESS = 1e4
 # The final optimization computes the optimal decoder anew at most this many times. It usually needs
-# two or three rounds.
+# at most three rounds.
 _MOST_ROUNDS = 30
 
 

@@ -54,7 +54,9 @@ def symmetric_starts(search: Search, problem: Problem, loss: Loss, count: int) -
     starts = start_in(drawn)
     if not is_compared or not starts:
         return [search.perturbed(start, schedule.small_perturbation) for start in starts]
-    found = search.descend("symmetries", lambda p: loss(search.rough(p)), starts, search.budget(-1))
+    found = search.descend(
+        "symmetries", lambda p: loss(search.for_ranking(p)), starts, search.budget(-1)
+    )
     starts = [start for start in optima(found)[:kept] if start.history]
     ranked = list(dict.fromkeys(drawn[start.start] for start in starts))
     best = ranked[: 2 if is_small else schedule.reduction]
